@@ -1,0 +1,3 @@
+"""Image restoration on ONNX Runtime."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,49 @@
+"""The command line. Commands import their heavy dependencies only once they run."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from ered_onnx import __version__
+from ered_onnx.errors import EredError
+
+# Each is a module of this package with a click command called `command`.
+_COMMANDS = ("restore", "degrade", "export", "bundle", "models", "bench", "doctor")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"{__name__}.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ered-onnx")
+def cli() -> None:
+    """Deblur, super-resolve, denoise and despeckle pictures, on ONNX Runtime."""
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo("error: " + " ".join(message.split()), err=True)
+    sys.exit(status)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    try:
+        sys.exit(cli.main(arguments, prog_name="ered-onnx", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        _fail("interrupted", 130)
+    except EredError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory", 1)

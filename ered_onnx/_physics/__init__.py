@@ -1,0 +1,1 @@
+"""How observations come about: forward operators, noise and data terms."""

@@ -1,0 +1,1 @@
+"""The iterations. Nothing here knows of files, devices or ONNX Runtime."""
