@@ -1,0 +1,58 @@
+"""The models that ship with the package, and the published checkpoints that it knows by name."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+from ered_onnx._engine.cache import cache_folder
+
+
+def shipped_models() -> dict[str, Path]:
+    folder = Path(str(files("ered_onnx.models")))
+    return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
+
+
+@dataclass(frozen=True)
+class Published:
+    description: str
+    url: str
+    #: Empty where we have no hash to trust.
+    sha256: str = ""
+
+    @property
+    def cached_path(self) -> Path:
+        return cache_folder("checkpoints") / self.url.rpartition("/")[2]
+
+
+_DEEPINV = "https://huggingface.co/deepinv/{}/resolve/main/{}".format
+_KAIR = "https://github.com/cszn/KAIR/releases/download/v1.0/{}".format
+
+PUBLISHED = {
+    "gs-drunet-color": Published(
+        "GS-DRUNet, colour", _DEEPINV("gradientstep", "GSDRUNet_torch.ckpt")
+    ),
+    "gs-drunet-gray": Published(
+        "GS-DRUNet, grey", _DEEPINV("gradientstep", "GSDRUNet_grayscale_torch.ckpt")
+    ),
+    "drunet-color": Published(
+        "DRUNet, colour",
+        _DEEPINV("drunet", "drunet_color.pth"),
+        "479abe3c5327dfd10ff54a80ec7d4098ca80752a5c9492cdff31cee430bec4b4",
+    ),
+    "drunet-gray": Published("DRUNet, grey", _DEEPINV("drunet", "drunet_gray.pth")),
+    "dncnn-2-color": Published(
+        "DnCNN, colour, noise 2", _DEEPINV("dncnn", "dncnn_sigma2_color.pth")
+    ),
+    "dncnn-2-gray": Published("DnCNN, grey, noise 2", _DEEPINV("dncnn", "dncnn_sigma2_gray.pth")),
+    "dncnn-25-gray": Published(
+        "DnCNN, grey, noise 25",
+        _KAIR("dncnn_25.pth"),
+        "0451a70de9b672ae037270498fbb1c17a1c1c4403785df586ff65df5b858e5b0",
+    ),
+    "ffdnet-color": Published(
+        "FFDNet, colour",
+        _KAIR("ffdnet_color.pth"),
+        "286f04f7e3a20254c067ba95efb5d3339f4fc8a09a365a93cd469184d4cdb279",
+    ),
+    "ffdnet-gray": Published("FFDNet, grey", _KAIR("ffdnet_gray.pth")),
+}

@@ -1,0 +1,27 @@
+"""The architectures that are recognised in a checkpoint, one a file."""
+
+from typing import Protocol
+
+from ered_onnx.export._architectures import dncnn, drunet, ffdnet, gs_drunet
+from ered_onnx.export._network import Choices, Network, Weights
+
+
+class Architecture(Protocol):
+    @property
+    def NAME(self) -> str: ...
+
+    @property
+    def ANCHORS(self) -> tuple[str, ...]:
+        """For each layout, a key that it always has. What precedes that in a file is wrapping."""
+
+    def load(self, weights: Weights, choices: Choices) -> Network | None:
+        """None if the shapes show that the anchor belongs to another architecture."""
+
+
+# GS-DRUNet goes first, because it holds a whole DRUNet.
+ARCHITECTURES: tuple[Architecture, ...] = (
+    gs_drunet,
+    drunet,
+    dncnn,
+    ffdnet,
+)
