@@ -1,0 +1,187 @@
+"""What every format's reader returns: the samples of one stored image, and what they mean."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO, Literal
+
+import numpy as np
+
+from ered_onnx._types import Array
+from ered_onnx.errors import EredError, InputError
+
+if TYPE_CHECKING:
+    from ered_onnx._files.geotiff import Geo
+
+MAX_PIXELS = 20_000_000_000
+MAX_PIXELS_WHOLE = 300_000_000
+MAX_SIDE = 1_000_000
+
+# TIFF's codes, which serve for every format.
+BAND, PREMULTIPLIED_ALPHA, ALPHA = 0, 1, 2
+NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
+
+Colour = Literal["grey", "rgb", "cmyk"]
+CHANNELS = {"grey": 1, "rgb": 3, "cmyk": 4}
+
+# (rows, columns) -> H×W×samples. The slices have a start and a stop, and lie inside the image.
+Reader = Callable[[slice, slice], Array]
+
+# Without any handler, Python prints these libraries' remarks about odd files on stderr.
+for _library in ("tifffile", "imagecodecs", "PIL"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+@dataclass(frozen=True)
+class Layer:
+    """One image of a file, upright, in its stored type: colour samples first, then `extras`."""
+
+    height: int
+    width: int
+    dtype: np.dtype
+    read: Reader
+    colour: Colour = "grey"
+    extras: tuple[int, ...] = ()
+    bits: int | None = None  # where fewer are used than the type has
+    inverted: bool = False  # zero is white
+    planar: bool = False
+    palette: bool = False  # `read` has already looked the colours up
+    grey_as_rgb: bool = False  # one channel, which the file showed as three equal ones
+    channel_axis: bool = False  # a .npy of H×W×1
+    lossy: bool = False
+    quantisation: Array | None = None
+    icc: bytes | None = None
+    exif: bytes | None = None
+    resolution: tuple[float, float, int] | None = None  # across, down, unit
+    description: str = ""
+    png_chunks: tuple[bytes, ...] = ()
+    geo: "Geo | None" = None
+    mask: Reader | None = None  # H×W×1, true where there is data
+    origin: tuple[int, int] = (0, 0)
+    reshaped: bool = False  # turned or cropped, so that sizes in the metadata are stale
+
+    @property
+    def samples(self) -> int:
+        return CHANNELS[self.colour] + len(self.extras)
+
+    @property
+    def alphas(self) -> list[int]:
+        return [i for i, kind in enumerate(self.extras, CHANNELS[self.colour]) if kind != BAND]
+
+    @property
+    def white(self) -> int:
+        return 2**self.bits - 1 if self.bits else full_scale(self.dtype)
+
+    def cropped(self, row: int, col: int, height: int, width: int) -> "Layer":
+        def shifted(read: Reader) -> Reader:
+            return lambda r, c: read(
+                slice(r.start + row, r.stop + row), slice(c.start + col, c.stop + col)
+            )
+
+        return replace(
+            self,
+            height=height,
+            width=width,
+            read=shifted(self.read),
+            mask=shifted(self.mask) if self.mask else None,
+            origin=(self.origin[0] + row, self.origin[1] + col),
+            reshaped=True,
+        )
+
+    def upright(self, orientation: object) -> "Layer":
+        """The layer as a viewer shows it, given its EXIF or TIFF orientation."""
+        if orientation not in range(2, 9):
+            return self
+        swap = orientation in (5, 6, 7, 8)
+        down = -1 if orientation in (3, 4, 6, 7) else 1
+        across = -1 if orientation in (2, 3, 7, 8) else 1
+
+        def read(rows: slice, cols: slice) -> Array:
+            if swap:
+                rows, cols = cols, rows
+            if down < 0:
+                rows = slice(self.height - rows.stop, self.height - rows.start)
+            if across < 0:
+                cols = slice(self.width - cols.stop, self.width - cols.start)
+            window = self.read(rows, cols)[::down, ::across]
+            return window.swapaxes(0, 1) if swap else window
+
+        turned = replace(self, read=read, reshaped=True)
+        if not swap:
+            return turned
+        dots = self.resolution
+        resolution = (dots[1], dots[0], dots[2]) if dots else None
+        return replace(turned, height=self.width, width=self.height, resolution=resolution)
+
+
+def full_scale(dtype: np.dtype) -> int:
+    return int(np.iinfo(dtype).max) if dtype.kind in "ui" else 1
+
+
+def check_size(height: int, width: int, limit: int = MAX_PIXELS) -> None:
+    if min(height, width) < 1:
+        raise ValueError("it has no pixels")
+    if max(height, width) > MAX_SIDE:
+        raise ValueError(f"{width}×{height} is past the limit of {MAX_SIDE:,} pixels a side")
+    if height * width > limit:
+        advice = "" if limit == MAX_PIXELS else " decoded at once; save it as a tiled TIFF"
+        raise ValueError(f"{width}×{height} is past the limit of {limit:,} pixels{advice}")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn a failure into one line that names the file. Decoders raise every kind of exception."""
+    try:
+        yield
+    except (EredError, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(str(getattr(error, "strerror", None) or error).split())
+        if not reason or not isinstance(error, OSError | ValueError):
+            reason = f"it is damaged or of an unsupported kind ({reason or type(error).__name__})"
+        raise InputError(f"cannot read {path}: {reason}") from error
+
+
+def quietly() -> warnings.catch_warnings:
+    """Libraries warn of odd metadata that does the pixels no harm."""
+    return warnings.catch_warnings(action="ignore")
+
+
+class SharedFile:
+    """An open file that several threads read at offsets of their own."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._lock = threading.Lock()
+        self.size = file.seek(0, 2)
+        file.seek(0)
+
+    def read(self, offset: int, count: int) -> bytes:
+        with self._lock:
+            self._file.seek(offset)
+            content = self._file.read(count)
+        if len(content) < count:
+            raise ValueError("it is truncated")
+        return content
+
+    def raw(self, offset: int, shape: tuple[int, int, int, int], dtype: np.dtype) -> Reader:
+        """A reader of uncompressed planes×H×W×samples. A memory map would stay resident."""
+        planes, height, width, samples = shape
+        pixel = samples * dtype.itemsize
+        if offset + planes * height * width * pixel > self.size:
+            raise ValueError("it is truncated")
+
+        def read(rows: slice, cols: slice) -> Array:
+            tall, wide = rows.stop - rows.start, cols.stop - cols.start
+            window = np.empty((tall, wide, planes, samples), dtype.newbyteorder("="))
+            for plane, row in np.ndindex(planes, tall):
+                start = offset + ((plane * height + rows.start + row) * width + cols.start) * pixel
+                line = np.frombuffer(self.read(start, wide * pixel), dtype)
+                window[row, :, plane] = line.reshape(wide, samples)
+            return window.reshape(tall, wide, planes * samples)
+
+        return read

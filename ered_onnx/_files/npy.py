@@ -1,0 +1,59 @@
+"""NumPy's .npy, read and written by rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from ered_onnx._files.layers import ALPHA, BAND, Layer, SharedFile, check_size
+from ered_onnx._files.results import Result
+
+_MAX_BANDS = 16
+
+
+def read(file: BinaryIO, radar: bool) -> Layer:
+    shared = SharedFile(file)
+    first = npy_format.read_magic(file) == (1, 0)
+    header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+    shape, fortran, dtype = header(file)
+    if dtype.kind not in "buifc":
+        raise ValueError(f"it holds {dtype}, not numbers")
+    samples = shape[2] if len(shape) == 3 else 1
+    if len(shape) not in (2, 3) or samples not in (
+        range(1, _MAX_BANDS + 1) if radar else (1, 3, 4)
+    ):
+        expected = "H×W or H×W×bands" if radar else "H×W or H×W×3"
+        raise ValueError(f"its shape is {shape}, and a picture is {expected}")
+    height, width = shape[:2]
+    check_size(height, width)
+    bits = 1 if dtype.kind == "b" else None
+    dtype = np.dtype(np.uint8) if bits else dtype
+    native = dtype.newbyteorder("=")
+    if fortran:
+        reader = shared.raw(file.tell(), (samples, width, height, 1), dtype)
+        layer = Layer(width, height, native, reader).upright(5)
+    else:
+        reader = shared.raw(file.tell(), (1, height, width, samples), dtype)
+        layer = Layer(height, width, native, reader)
+    layer = replace(layer, bits=bits, channel_axis=len(shape) == 3)
+    if radar or samples == 1:
+        return replace(layer, extras=(BAND,) * (samples - 1))
+    return replace(layer, colour="rgb", extras=(ALPHA,) * (samples - 3))
+
+
+def write(file: BinaryIO, results: Sequence[Result]) -> None:
+    (result,) = results
+    layer = result.layer
+    # Only arrays have a fourth channel that is known to be alpha when they are read again.
+    kept = [i for i in range(layer.samples) if layer.channel_axis or i not in layer.alphas]
+    channels = (len(kept),) if layer.channel_axis or len(kept) > 1 else ()
+    header = {
+        "descr": npy_format.dtype_to_descr(result.dtype),
+        "fortran_order": False,
+        "shape": (result.height, result.width, *channels),
+    }
+    npy_format.write_array_header_1_0(file, header)
+    for band in result.interleaved():
+        file.write((band if len(kept) == layer.samples else band.take(kept, 2)).tobytes())

@@ -1,0 +1,162 @@
+"""Writing TIFF and GeoTIFF as the bands come.
+
+GeoTIFF pixels do not go through GDAL either: it writes blocks when it closes the file, where
+rasterio raises nothing for a full disk.
+"""
+
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, BinaryIO
+
+import imagecodecs
+import numpy as np
+import tifffile
+
+from ered_onnx._files import exif
+from ered_onnx._files.results import Result
+from ered_onnx._types import Array
+
+_TILE = 256
+_STRIP_BYTES = 1 << 18
+_CLASSIC_BYTES = 4_000_000_000
+_PHOTOMETRIC = {"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}
+_DIRECTORIES = (exif.IFD.Exif, exif.IFD.GPSInfo)
+
+
+def write(file: BinaryIO, results: Sequence[Result]) -> None:
+    # How well the pixels compress is not known until it is too late to change the header.
+    big = sum(map(_uncompressed, results)) > _CLASSIC_BYTES
+    tags = [exif.updated_tags(result) if result.layer.exif else {} for result in results]
+    with tifffile.TiffWriter(file, bigtiff=big, byteorder="<") as writer:
+        for result, its_tags in zip(results, tags, strict=True):
+            _write_page(writer, result, its_tags)
+            if result.layer.mask:
+                _write_mask(writer, result)
+    if any(group in its_tags for its_tags in tags for group in _DIRECTORIES):
+        _append_directories(file, tags)
+
+
+def _uncompressed(result: Result) -> int:
+    pixel = result.layer.samples * result.dtype.itemsize + bool(result.layer.mask)
+    return (result.height + _TILE) * (result.width + _TILE) * pixel
+
+
+def _write_page(writer: Any, result: Result, tags: exif.Tags) -> None:
+    layer, samples = result.layer, result.layer.samples
+    # Geographic software likes tiles, and some other software reads only strips.
+    tiled = layer.geo is not None or result.pages[0].radar
+    rows = max(1, _STRIP_BYTES // (result.width * samples * result.dtype.itemsize))
+    rows = _TILE if tiled else min(rows, result.height)
+    predict = result.dtype.kind != "f" and result.dtype.itemsize < 8
+
+    def encoded() -> Iterator[bytes]:
+        for bands in result.planes() if layer.planar else [result.interleaved()]:
+            for block in _blocks(bands, rows, tiled):
+                yield _deflate(imagecodecs.delta_encode(block, axis=1) if predict else block)
+
+    text = {code: tags[code] for code in exif.DESCRIPTIVE if isinstance(tags.get(code), bytes)}
+    description = text.pop(exif.Base.ImageDescription, None) or _structure(result)
+    software = text.pop(exif.Base.Software, False)
+    extra: list[Any] = [(code, "s", 0, value, True) for code, value in text.items()]
+    extra += [(group - 1, "I", 1, 0, True) for group in _DIRECTORIES if group in tags]
+    if layer.geo:
+        extra += layer.geo.tiff_tags(result)
+    size, dots = (result.height, result.width), result.resolution
+    segments = encoded()
+    writer.write(
+        segments,
+        shape=size if samples == 1 else (samples, *size) if layer.planar else (*size, samples),
+        dtype=result.dtype,
+        photometric="miniswhite" if layer.inverted else _PHOTOMETRIC[layer.colour],
+        planarconfig=None if samples == 1 else "separate" if layer.planar else "contig",
+        extrasamples=layer.extras or None,
+        tile=(_TILE, _TILE) if tiled else None,
+        rowsperstrip=None if tiled else rows,
+        compression="zlib",
+        predictor=predict,
+        iccprofile=None if layer.grey_as_rgb else layer.icc,
+        resolution=tuple(min(x, 2**32 - 1) for x in dots[:2]) if dots else None,
+        resolutionunit=dots[2] if dots else None,
+        description=description,
+        software=software,
+        metadata=None,
+        extratags=extra,
+    )
+    # tifffile stops at the last segment; whatever makes the bands must still run to its end.
+    next(segments, None)
+
+
+def _structure(result: Result) -> bytes | None:
+    """ImageJ's, OME's or tifffile's account of the stack, while it is still true."""
+    layer = result.layer
+    same_size = result.scale == 1 and not layer.reshaped
+    sizeless = layer.description.startswith("ImageJ=")
+    true = (same_size or sizeless) and not layer.palette and not layer.bits
+    return layer.description.encode() if true and '"truncated"' not in layer.description else None
+
+
+def _write_mask(writer: Any, result: Result) -> None:
+    blocks = _blocks(result.mask(), _TILE, tiled=True)
+    writer.write(
+        (_deflate(np.packbits(block, axis=1)) for block in blocks),
+        shape=(result.height, result.width),
+        dtype=bool,
+        photometric="mask",
+        subfiletype=tifffile.FILETYPE.MASK,
+        tile=(_TILE, _TILE),
+        compression="zlib",
+        software=False,
+        metadata=None,
+    )
+
+
+def _deflate(block: Array) -> bytes:
+    # Higher levels take several times as long and gain little on photographs or speckle.
+    return bytes(imagecodecs.deflate_encode(block.tobytes(), level=1))
+
+
+def _blocks(bands: Iterable[Array], rows: int, tiled: bool) -> Iterator[Array]:
+    """Cut bands of any height into strips of `rows`, or into square tiles padded with zeros."""
+    for strip in _strips(bands, rows):
+        if not tiled:
+            yield strip
+            continue
+        for left in range(0, strip.shape[1], rows):
+            part = strip[:, left : left + rows]
+            tile = np.zeros((rows, rows, strip.shape[2]), strip.dtype)
+            tile[: part.shape[0], : part.shape[1]] = part
+            yield tile
+
+
+def _strips(bands: Iterable[Array], rows: int) -> Iterator[Array]:
+    held: list[Array] = []
+    missing = rows
+    for band in bands:
+        while len(band) >= missing:
+            yield np.concatenate([*held, band[:missing]])
+            held, band, missing = [], band[missing:], rows
+        held.append(band)
+        missing -= len(band)
+    if missing < rows:
+        yield np.concatenate(held)
+
+
+def _append_directories(file: BinaryIO, tags: list[exif.Tags]) -> None:
+    """Add the Exif and GPS directories, which tifffile refuses to write.
+
+    Each page has a placeholder one below the tag's code, so that the tags stay in order.
+    """
+    file.seek(0)
+    header = file.read(16)
+    file.seek(0)
+    with tifffile.TiffFile(file) as tiff:
+        pages: list[Any] = [page for page in tiff.pages if not page.aspage().is_mask]
+        big = tiff.is_bigtiff
+    for page, its_tags in zip(pages, tags, strict=True):
+        for group in (group for group in _DIRECTORIES if group in its_tags):
+            file.write(b"\0" * (file.seek(0, 2) % 2))
+            start = file.tell()
+            inner = exif.directory(its_tags[group], group, header if big else header[:8])
+            file.write(inner.tobytes(start))
+            file.seek(page.tags[group - 1].offset)
+            file.write(struct.pack("<HHQQ" if big else "<HHII", group, 16 if big else 4, 1, start))
