@@ -1,11 +1,13 @@
 """Comparing an exported graph with PyTorch."""
 
 import numpy as np
-import onnxruntime
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ered_onnx._engine.contract import IMAGE
+from ered_onnx._engine.session import Session
+from ered_onnx._types import Array
 from ered_onnx.errors import ModelError
 from ered_onnx.export._network import Network
 from ered_onnx.export._samples import sample
@@ -14,6 +16,12 @@ TOLERANCES = {"fp32": 1e-4, "fp16": 2e-2}
 # Height, width, and where in the model's range the noise of each picture of the batch lies.
 # None is the traced shape, so whatever the tracer froze shows.
 _CASES = ((48, 64, [0.5]), (37, 21, [0.02, 0.25, 1.0]), (19, 42, [0.1]), (1, 3, [0.75]))
+
+Case = tuple[dict[str, Array], Array]  # the graph's inputs, and what PyTorch makes of them
+
+
+def _shape(shape: tuple[int, ...]) -> str:
+    return "×".join(map(str, shape))
 
 
 def _expected(network: Network, image: Tensor, *conditions: Tensor) -> Tensor:
@@ -29,31 +37,38 @@ def _expected(network: Network, image: Tensor, *conditions: Tensor) -> Tensor:
     return result[:, :, :height, :width]
 
 
-def check(model: bytes, network: Network) -> float:
-    """The largest difference from PyTorch over the cases. Refuses one beyond the tolerance."""
-    session = onnxruntime.InferenceSession(model, providers=["CPUExecutionProvider"])
-    worst = 0.0
+def pytorch_cases(network: Network) -> list[Case]:
+    cases = []
     for height, width, positions in _CASES:
         inputs = sample(network.info, height, width, positions)
-        case = f"{len(positions)}×{network.info.channels}×{height}×{width}"
         try:
-            expected = _expected(network, *(value.clone() for value in inputs.values())).numpy()
+            expected = _expected(network, *(value.clone() for value in inputs.values()))
         except RuntimeError as error:
             if height == 1:
-                continue  # reflecting or pooling networks have a least size, in PyTorch too
+                continue  # a network that reflects its borders has a least size, in PyTorch too
+            cause = str(error).partition("\n")[0]
             raise ModelError(
-                f"the network fails in PyTorch on {case}; is its size multiple really "
-                f"{network.info.size_multiple}? {str(error).partition(chr(10))[0]}"
+                f"the network fails in PyTorch on {_shape(inputs[IMAGE].shape)}; are its channels "
+                f"and its size multiple ({network.info.size_multiple}) right? {cause}"
             ) from error
-        actual = session.run(None, {name: value.numpy() for name, value in inputs.items()})[0]
+        cases.append(({name: value.numpy() for name, value in inputs.items()}, expected.numpy()))
+    return cases
+
+
+def check(model: bytes, cases: list[Case], precision: str) -> float:
+    """The largest difference from PyTorch over the cases. Refuses one beyond the tolerance."""
+    session = Session(model)
+    worst = 0.0
+    for feeds, expected in cases:
+        actual = session.run(feeds)
         same_shape = actual.shape == expected.shape
         difference = float(np.abs(actual - expected).max()) if same_shape else np.inf
         # Rounding errors grow with the values, which pass 1 for logs and for untrained weights.
-        allowed = TOLERANCES[network.info.precision] * max(1.0, float(np.abs(expected).max()))
+        allowed = TOLERANCES[precision] * max(1.0, float(np.abs(expected).max()))
         if not difference <= allowed:
             raise ModelError(
-                f"the exported graph differs from PyTorch by {difference:.2g} on {case}, "
-                f"where {allowed:.2g} is allowed; nothing was written"
+                f"the exported graph differs from PyTorch by {difference:.2g} on "
+                f"{_shape(expected.shape)}, where {allowed:.2g} is allowed; nothing was written"
             )
         worst = max(worst, difference)
     return worst

@@ -16,7 +16,7 @@ from ered_onnx._engine.catalogue import PUBLISHED
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._files.atomic import check_writable, write_bytes
 from ered_onnx.errors import EredError, InputError, ModelError
-from ered_onnx.export._check import TOLERANCES, check
+from ered_onnx.export._check import TOLERANCES, check, pytorch_cases
 from ered_onnx.export._checkpoint import read_weights
 from ered_onnx.export._download import fetch
 from ered_onnx.export._graph import build_graph
@@ -64,12 +64,13 @@ def _as_model_error() -> Iterator[None]:
 
 def _write(network: Network, path: Path, notes: Sequence[str] = ()) -> Export:
     with _as_model_error():
+        cases = pytorch_cases(network)
         model = build_graph(network)
         if network.info.precision == "fp16":
             halve(model.graph)
         content = model.SerializeToString()
         onnx.checker.check_model(content)
-        max_error = check(content, network)
+        max_error = check(content, cases, network.info.precision)
     write_bytes(path, content)
     return Export(path, network.info, max_error, tuple(notes))
 

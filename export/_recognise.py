@@ -42,6 +42,11 @@ def recognise(
             fault = f"{error} is missing" if isinstance(error, KeyError) else error
             cause = f"it resembles {architecture.NAME}, but {fault}"
             break
+        except InputError:
+            raise
+        except (IndexError, RuntimeError, TypeError, ValueError):
+            cause = f"it resembles {architecture.NAME}, but its layers do not fit together"
+            break
         if network is None:
             continue
         if choices.unused:

@@ -38,8 +38,9 @@ class DRUNet(nn.Module):
         super().__init__()
         self.channels = channels
         self.activation = activation
-        #: How far the 3×3 convolutions reach together, each counted at its own scale.
-        self.reach = 2 + 2 * blocks * (2 * (1 + 2 + 4) + 8)
+        #: How far, in pixels, the 3×3 convolutions of one arm of the U reach, and the body's.
+        self.arm_reach = 1 + 2 * blocks * (1 + 2 + 4)
+        self.body_reach = 2 * blocks * GRID
 
         def residuals(width: int) -> list[Residual]:
             return [Residual(width, activation) for _ in range(blocks)]
@@ -86,6 +87,6 @@ def load(weights: Weights, choices: Choices) -> Network:
         sigma_max=high,
         size_multiple=GRID,
         # A pixel may sit anywhere in its cell of the coarsest grid.
-        receptive_field=2 * (module.reach + GRID - 1) + 1,
+        receptive_field=2 * (2 * module.arm_reach + module.body_reach + GRID - 1) + 1,
     )
     return Network(module, info)

@@ -15,6 +15,7 @@ from ered_onnx.errors import InputError
 from ered_onnx.export._architectures import drunet
 from ered_onnx.export._architectures._activations import chosen_activation
 from ered_onnx.export._network import Choices, Network, Weights
+from ered_onnx.export._samples import round_up
 
 NAME = "GS-DRUNet"
 _INSIDE = "student_grad.model."
@@ -98,6 +99,12 @@ class GradientStep(nn.Module):
             return image - self.alpha * torch.autograd.grad(potential, x)[0]
 
 
+def _reach(network: drunet.DRUNet) -> int:
+    """Twice N's, or nearly: two pixels meet in D if both are in the field of one output of N."""
+    between_bodies = round_up(2 * network.arm_reach, drunet.GRID)
+    return between_bodies + 2 * (network.arm_reach + network.body_reach) + drunet.GRID - 1
+
+
 def load(weights: Weights, choices: Choices) -> Network:
     # A training checkpoint also holds its losses and metrics, beside the network.
     inner = {key.removeprefix(_INSIDE): w for key, w in weights.items() if key.startswith(_INSIDE)}
@@ -112,8 +119,7 @@ def load(weights: Weights, choices: Choices) -> Network:
         sigma_min=low,
         sigma_max=high,
         size_multiple=drunet.GRID,
-        # The convolutions reach out twice, there and back.
-        receptive_field=2 * (2 * network.reach + drunet.GRID - 1) + 1,
+        receptive_field=2 * _reach(network) + 1,
     )
     module = GradientStep(network, alpha).eval()
     return Network(module, info, reference=module.by_autograd)

@@ -1,0 +1,86 @@
+"""`ered-onnx export`: a checkpoint in, an ONNX model out."""
+
+import sys
+from pathlib import Path
+
+import click
+
+
+def _parse_sigma(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    low, colon, high = text.partition(":")
+    try:
+        return float(low), float(high if colon else low)
+    except ValueError:
+        raise click.BadParameter(f"'{text}' is neither a level (25) nor a range (0:55)") from None
+
+
+@click.command("export", short_help="Convert a PyTorch denoiser to an ONNX model.")
+@click.argument("checkpoint")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="MODEL.onnx",
+    help="Where to write.  [default: CHECKPOINT's name with .onnx, in this folder]",
+)
+@click.option(
+    "--precision",
+    type=click.Choice(["fp32", "fp16"]),
+    default="fp32",
+    show_default=True,
+    help="Of the weights and convolutions. Inputs and output are float32 either way.",
+)
+@click.option(
+    "--sigma",
+    callback=_parse_sigma,
+    metavar="LEVEL|LOW:HIGH",
+    help="The noise that the network was trained for, on the 0-255 scale.",
+)
+@click.option(
+    "--activation",
+    metavar="NAME",
+    help="Of a DRUNet or GS-DRUNet: relu, leaky-relu, elu or softplus.",
+)
+@click.option("--alpha", type=float, help="Of a GS-DRUNet: the length of its gradient step.")
+@click.option("--prefix", help="Where the weights are, in a file that holds several networks.")
+@click.option("--licence", default="", help="The licence of the weights, to record in the model.")
+def command(
+    checkpoint: str,
+    output: Path | None,
+    precision: str,
+    sigma: tuple[float, float] | None,
+    activation: str | None,
+    alpha: float | None,
+    prefix: str | None,
+    licence: str,
+) -> None:
+    """Convert a GS-DRUNet, DRUNet, DnCNN or FFDNet checkpoint to an ONNX model.
+
+    CHECKPOINT is a PyTorch, Lightning or safetensors file, or a name from `ered-onnx models`,
+    which is downloaded. No code in it is run. What the file cannot tell defaults to the
+    published network's value, and is printed. The model is written only if it matches PyTorch.
+    """
+    from ered_onnx.export import export_checkpoint
+
+    export = export_checkpoint(
+        checkpoint,
+        output or Path(f"{Path(checkpoint).stem}.onnx"),
+        precision=precision,
+        sigma=sigma,
+        activation=activation,
+        alpha=alpha,
+        prefix=prefix,
+        licence=licence,
+        progress=sys.stderr.isatty(),
+    )
+    info = export.info
+    click.echo(f"{info.architecture}, {'grey' if info.channels == 1 else 'colour'}, {precision}")
+    for note in export.notes:
+        click.echo(f"  {note}")
+    click.echo(f"  largest difference from PyTorch: {export.max_error:.1e}")
+    megabytes = export.path.stat().st_size / 1e6
+    click.echo(f"wrote {click.format_filename(export.path)} ({megabytes:.1f} MB)")

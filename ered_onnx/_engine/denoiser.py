@@ -1,0 +1,137 @@
+"""The public handle on a model."""
+
+import os
+import threading
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ered_onnx._engine.catalogue import shipped_models
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._engine.foreign import ModelHints
+from ered_onnx._engine.network import Network
+from ered_onnx._engine.session import Device, missing_gpu
+from ered_onnx._types import Array
+from ered_onnx.errors import DeviceError, InputError
+
+DEFAULT_MODEL = "ffdnet-color"
+# The shipped models that the `fast` method prefers for a task.
+_SPECIALISTS = {"deblur": "ffdnet-unrolled", "sr": "ffdnet-unrolled", "despeckle": "speckle-net"}
+
+
+class Denoiser:
+    """An ONNX denoiser on a device. Make it once and reuse it, from any number of threads.
+
+    `model` is a file or the name of a shipped model. Without one, a call runs the published
+    FFDNet, and `restore` picks the shipped model that suits its task.
+
+    `device` is "auto", "cpu", "cuda[:N]" or "tensorrt[:N]". `precision="auto"` lets the `fast`
+    method run its early calls in int8 where that pays; "full" never does. `hints` describes a
+    model that another tool exported.
+    """
+
+    def __init__(
+        self,
+        model: str | os.PathLike[str] | None = None,
+        device: str = "auto",
+        *,
+        precision: str = "auto",
+        threads: int | None = None,
+        hints: ModelHints | None = None,
+    ) -> None:
+        if precision not in ("auto", "full"):
+            raise InputError(f"unknown precision '{precision}': use auto or full")
+        if threads is not None and not 1 <= threads <= 1024:
+            raise InputError(f"threads must be from 1 to 1024, not {threads}")
+        if hints and model is None:
+            raise InputError("the --model-… options describe a file given with --model")
+        self._model = None if model is None else os.fspath(model)
+        self._asked, self._precision, self._threads, self._hints = device, precision, threads, hints
+        self._networks: dict[str, Network] = {}
+        self._lock = threading.Lock()
+        self._automatic = Device.parse(device).kind == "auto"
+        #: Why "auto" settled for the CPU. None if it did not.
+        self.fallback = missing_gpu(Device("cuda")) if self._automatic else None
+        #: The device in use, such as "cpu" or "cuda:0".
+        self.device = str(Device.parse(device))
+        if self._automatic:
+            self.device = "cpu" if self.fallback else "cuda:0"
+        # Only the shipped models on the CPU are sure to work, so only they can wait for a call.
+        if self._model is not None or self.device != "cpu":
+            self._network()
+
+    def _network(self, fast_task: str = "") -> Network:
+        name = _SPECIALISTS.get(fast_task, DEFAULT_MODEL) if self._model is None else self._model
+        with self._lock:
+            if name not in self._networks:
+                path = shipped_models().get(name) or Path(name)
+                options = (self._threads, self._precision == "auto", self._hints)
+                try:
+                    self._networks[name] = Network(path, self.device, *options)
+                except DeviceError as error:
+                    if not self._automatic:
+                        raise
+                    self.device, self.fallback = "cpu", str(error)
+                    self._networks[name] = Network(path, self.device, *options)
+            return self._networks[name]
+
+    @property
+    def info(self) -> ModelInfo:
+        return self._network().info
+
+    @property
+    def sha256(self) -> str:
+        return self._network().sha256
+
+    @property
+    def provider(self) -> str:
+        """The execution provider that ONNX Runtime really started."""
+        return self._network().provider
+
+    def __call__(self, picture: Array, sigma: float) -> Array:
+        """Denoise a float H×W or H×W×3 picture. `sigma` is in its units: 25 / 255, say."""
+        picture = np.asarray(picture)
+        if picture.ndim < 2 or picture.shape[2:] not in ((), (1,), (3,)) or not picture.size:
+            raise InputError(f"a picture must be H×W or H×W×3, not of shape {picture.shape}")
+        if picture.dtype.kind != "f":
+            raise InputError(f"a denoiser takes floats in [0, 1], not {picture.dtype}")
+        if not 0 <= sigma < float("inf"):
+            raise InputError(f"sigma must be a number from 0 up, not {sigma}")
+        return self._network().denoise(picture, sigma)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the model itself, once, on the device that it has."""
+        own_file = self._model is not None and self._model not in shipped_models()
+        model = str(Path(str(self._model)).absolute()) if own_file else self._model
+        digest = self.sha256 if own_file else ""
+        return shared, (model, self._asked, self._precision, self._threads, self._hints, digest)
+
+
+_SHARING = threading.Lock()
+
+
+@cache
+def _opened(
+    model: str | None,
+    device: str,
+    precision: str,
+    threads: int | None,
+    hints: ModelHints | None,
+    digest: str,
+) -> Denoiser:
+    return Denoiser(model, device, precision=precision, threads=threads, hints=hints)
+
+
+def shared(
+    model: str | None = None,
+    device: str = "auto",
+    precision: str = "auto",
+    threads: int | None = None,
+    hints: ModelHints | None = None,
+    digest: str = "",
+) -> Denoiser:
+    """This process's one denoiser with these arguments. `digest` tells a replaced file apart."""
+    with _SHARING:
+        return _opened(model, device, precision, threads, hints, digest)

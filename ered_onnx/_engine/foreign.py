@@ -1,0 +1,143 @@
+"""ONNX denoisers from other tools: working out how to call them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._engine.session import Port, Session
+from ered_onnx._types import Array
+from ered_onnx.errors import InputError, ModelError
+
+_TYPES = {"tensor(float)": np.float32, "tensor(float16)": np.float16, "tensor(double)": np.float64}
+_ASSUMED_FIELD = 129
+_ASSUMED_SIGMA_MAX = 50.0  # the least that the usual networks are trained for
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelHints:
+    """What the graph of another tool's model cannot tell."""
+
+    #: The one noise level, on the 0–255 scale, of a model that has no input for it.
+    noise: float | None = None
+    #: 1 or 3, where the graph leaves it open.
+    channels: int | None = None
+    #: The value of white in the model's pictures, and in its σ unless `sigma_white` is given.
+    white: float = 1.0
+    sigma_white: float | None = None
+    #: Whether the model returns the noise and not the clean picture.
+    predicts_noise: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("noise", "white", "sigma_white"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < float("inf"):
+                raise InputError(f"the model's {name.replace('_', ' ')} must be a positive number")
+
+
+def _is_picture(port: Port) -> tuple[bool, bool, int]:
+    """A sort key that prefers large, many-channel, four-dimensional inputs not called σ."""
+    named_as_level = any(word in port.name.lower() for word in ("sigma", "level", "map"))
+    return len(port.shape) == 4, not named_as_level, sum(side != 1 for side in port.shape[1:])
+
+
+class ForeignModel:
+    """Presents a graph as (N×C×H×W picture in [0, 1], σ) -> picture."""
+
+    def __init__(self, session: Session, hints: ModelHints) -> None:
+        self._session, self._hints = session, hints
+        self._image, *others = sorted(session.inputs, key=_is_picture, reverse=True) or [
+            Port("", (), "")
+        ]
+        if len(self._image.shape) != 4 or len(others) > 1:
+            raise ModelError("it is no denoiser: it must take a 4-D picture and at most a σ")
+        if any(port.type not in _TYPES for port in session.inputs):
+            raise ModelError("its inputs must be floating-point numbers")
+        self._sigma = others[0] if others else None
+        shape = self._image.shape
+        self._channels_last = shape[3] in (1, 2, 3, 4) and shape[1] not in (1, 2, 3, 4)
+        planes, *self._fixed = (shape[3], *shape[1:3]) if self._channels_last else shape[1:]
+        self._sigma_plane = self._sigma is None and planes in (2, 4)
+        channels = planes - self._sigma_plane if planes else hints.channels
+        if channels is None:
+            raise ModelError("its number of channels is open: give --model-channels 1 or 3")
+        if self._sigma or self._sigma_plane:
+            levels = (0.0, _ASSUMED_SIGMA_MAX)
+            if hints.noise:
+                raise ModelError("it takes σ as an input, so --model-noise does not apply")
+        elif hints.noise:
+            levels = (hints.noise, hints.noise)
+        else:
+            raise ModelError(
+                "it has no input for σ: give the level it was trained for with --model-noise"
+            )
+        self.info = ModelInfo(
+            architecture="unknown",
+            channels=channels,
+            sigma_min=levels[0],
+            sigma_max=levels[1],
+            size_multiple=self._find_multiple(channels),
+            receptive_field=_ASSUMED_FIELD,
+            precision="fp16" if self._image.type == "tensor(float16)" else "fp32",
+        )
+
+    def _find_multiple(self, channels: int) -> int:
+        failure = None
+        for multiple in (1, 2, 4, 8, 16, 32, 64, 128):
+            sides = [fixed or multiple * (64 // multiple + 1 | 1) for fixed in self._fixed]
+            try:
+                self._run(np.full((1, channels, *sides), 0.5, np.float32), 0.1)
+            except ModelError as error:
+                failure = error
+            else:
+                return multiple
+        raise ModelError(f"it runs at none of the sizes tried: {failure}")
+
+    def _as_input(self, planes: Array, port: Port) -> Array:
+        planes = np.repeat(planes, port.shape[0] or 1, 0)
+        planes = np.moveaxis(planes, 1, 3) if self._channels_last else planes
+        return np.ascontiguousarray(planes, _TYPES[port.type])
+
+    def _run(self, picture: Array, sigma: float) -> Array:
+        """One picture, of a size that the graph takes."""
+        white = self._hints.white
+        level = sigma * (self._hints.sigma_white or white)
+        plane, planes = np.full_like(picture[:, :1], level), picture * white
+        planes = np.concatenate([planes, plane], 1) if self._sigma_plane else planes
+        feeds = {self._image.name: self._as_input(planes, self._image)}
+        if port := self._sigma:
+            if len(port.shape) == 4 and any(side != 1 for side in port.shape[1:]):
+                feeds[port.name] = self._as_input(plane, port)
+            else:
+                feeds[port.name] = np.full([n or 1 for n in port.shape], level, _TYPES[port.type])
+        result = self._session.run(feeds)
+        if result.ndim == 4 and self._channels_last:
+            result = np.moveaxis(result, 3, 1)
+        if result.shape[1:] != picture.shape[1:]:
+            raise ModelError(f"a picture of shape {picture.shape} came back as {result.shape}")
+        result = result[:1].astype(np.float32) / white
+        return picture - result if self._hints.predicts_noise else result
+
+    def _run_in_patches(self, picture: Array, sigma: float, axis: int = 2) -> Array:
+        """Cover each axis of fixed size with overlapping patches, and keep their middles."""
+        if axis == 4:
+            return self._run(picture, sigma)
+        length, side = picture.shape[axis], self._fixed[axis - 2]
+        if side is None or side == length:
+            return self._run_in_patches(picture, sigma, axis + 1)
+        rim = min(side // 4, _ASSUMED_FIELD // 4)
+        widths = [(rim, side) if n == axis else (0, 0) for n in range(4)]
+        padded, parts = np.pad(picture, widths, mode="symmetric"), []
+        for start in range(0, length, side - 2 * rim):
+            patch = self._run_in_patches(
+                padded.take(range(start, start + side), axis), sigma, axis + 1
+            )
+            parts.append(patch.take(range(rim, side - rim), axis))
+        return np.concatenate(parts, axis).take(range(length), axis)
+
+    def __call__(self, batch: Array, sigma: float) -> Array:
+        height, width = batch.shape[2:]
+        widths = [(0, 0), (0, 0), *((0, -n % self.info.size_multiple) for n in (height, width))]
+        pictures = np.pad(batch, widths, mode="edge")
+        results = [self._run_in_patches(picture[None], sigma) for picture in pictures]
+        return np.concatenate(results)[..., :height, :width]

@@ -1,0 +1,58 @@
+"""Faster forms of a model for the CPU, built once and kept in the cache."""
+
+import hashlib
+import json
+from contextlib import suppress
+from functools import cache, partial
+
+from ered_onnx import __version__
+from ered_onnx._engine.cache import cache_folder
+from ered_onnx._files.atomic import write_bytes
+from ered_onnx.errors import EredError
+
+_REVISION = 1  # raise it when a rewriting changes
+_LARGEST = 256 << 20  # Winograd's weights are four times as large, and a graph holds 2 GiB
+
+
+@cache
+def has_vnni() -> bool:
+    """Without these instructions int8 is hardly faster, and its sums saturate."""
+    from numpy._core import _multiarray_umath
+
+    return bool(getattr(_multiarray_umath, "__cpu_features__", {}).get("AVX512VNNI"))
+
+
+def _rewritten(model: bytes, calibration: str) -> bytes:
+    """Empty if there is nothing to rewrite."""
+    import onnx
+
+    from ered_onnx._engine import chains, int8, winograd
+
+    proto = onnx.load_from_string(model)
+    found = chains.find_chains(proto.graph)
+    if calibration:
+        peaks = json.loads(calibration)
+        chosen = [c for c in found if len(c) > 2 and all(x.target in peaks for x in c[:-1])]
+        chains.replace_chains(proto, chosen, partial(int8.rebuild, peaks=peaks))
+    else:
+        chosen = [chain for chain in found if winograd.worthwhile(chain)]
+        chains.replace_chains(proto, chosen, winograd.rebuild)
+    recent = all(entry.version >= 13 for entry in proto.opset_import if not entry.domain)
+    return proto.SerializeToString() if chosen and recent else b""
+
+
+def prepared(model: bytes, sha256: str, calibration: str = "") -> bytes:
+    """The model with Winograd convolutions or, given a calibration, with int8 ones."""
+    if len(model) > _LARGEST:
+        return model
+    form = "int8" if calibration else "winograd"
+    path = cache_folder("graphs") / f"{sha256[:24]}-{form}-{__version__}-{_REVISION}.bin"
+    # The file starts with the digest of the rest, so a damaged one is rebuilt and never run.
+    with suppress(OSError), path.open("rb") as file:
+        digest, graph = file.read(32), file.read()
+        if digest == hashlib.sha256(graph).digest():
+            return graph or model
+    graph = _rewritten(model, calibration)
+    with suppress(EredError):  # without a cache, each start pays again
+        write_bytes(path, hashlib.sha256(graph).digest() + graph)
+    return graph or model

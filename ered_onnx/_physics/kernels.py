@@ -1,0 +1,123 @@
+"""Blur kernels by formula, and the checks that every kernel passes."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ered_onnx._types import Array
+from ered_onnx.errors import InputError
+
+LARGEST_SIDE = 513
+_FINE = 16  # samples a pixel, where a shape's outline cuts through pixels
+
+
+def _offsets(reach: float) -> Array:
+    if 2 * reach + 1 > LARGEST_SIDE:
+        raise InputError(f"the kernel would be wider than the limit of {LARGEST_SIDE} pixels")
+    return np.arange(-math.ceil(reach), math.ceil(reach) + 1, dtype=np.float64)
+
+
+def gaussian(width: float, other_width: float | None = None, degrees: float = 0.0) -> Array:
+    """Standard deviation `width` along an axis turned anticlockwise, `other_width` across it."""
+    other_width = width if other_width is None else other_width
+    if other_width <= 0:
+        raise InputError("a Gaussian kernel's widths must be positive")
+    x = _offsets(4 * max(width, other_width))
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    along, across = x * cos - x[:, None] * sin, x * sin + x[:, None] * cos
+    with np.errstate(over="ignore"):
+        return np.exp(-0.5 * ((along / width) ** 2 + (across / other_width) ** 2))
+
+
+def disk(radius: float) -> Array:
+    """Defocus: each pixel holds its share of the disk's area."""
+    radius = max(radius, 0.5)
+    centres = _offsets(radius - 0.5)
+    x = (centres[:, None] + (np.arange(_FINE) + 0.5) / _FINE - 0.5).ravel()
+    half_chord = np.sqrt(np.maximum(radius**2 - x**2, 0))
+    upper = np.minimum(half_chord, centres[:, None] + 0.5)
+    lower = np.maximum(-half_chord, centres[:, None] - 0.5)
+    area = np.maximum(upper - lower, 0).reshape(len(centres), -1, _FINE).sum(2)
+    return area + area.T
+
+
+def trace(rows: Array, cols: Array) -> Array:
+    """The blur of a camera that dwells equally long at each of these offsets."""
+    side = len(_offsets(max(abs(rows).max(), abs(cols).max())))
+    offsets = np.arange(side) - side // 2
+    down, across = (np.maximum(1 - abs(offsets[:, None] - path), 0) for path in (rows, cols))
+    return down @ across.T
+
+
+def line(length: float, degrees: float = 0.0) -> Array:
+    """Straight motion that covers `length` pixels, at an angle anticlockwise from the rows."""
+    count = _FINE * len(_offsets(length / 2))
+    along = ((np.arange(count) + 0.5) / count - 0.5) * length
+    return trace(-along * math.sin(math.radians(degrees)), along * math.cos(math.radians(degrees)))
+
+
+def box(side: float) -> Array:
+    if side != int(side):
+        raise InputError("a box kernel's side must be a whole number")
+    _offsets((side - 1) / 2)
+    return np.ones((int(side), int(side)))
+
+
+def bicubic(scale: int) -> Array:
+    """Ordinary bicubic downscaling, for sampling at 0, S, 2S…
+
+    A coarse pixel is the middle of its S×S block, so this kernel is off centre by (S − 1) / 2.
+    """
+    t = abs(_offsets(2.5 * scale) + (scale - 1) / 2) / scale
+    near, far = 1.5 * t**3 - 2.5 * t**2 + 1, -0.5 * t**3 + 2.5 * t**2 - 4 * t + 2
+    profile = np.where(t < 1, near, np.where(t < 2, far, 0))
+    return normalised(np.outer(profile, profile))
+
+
+SHAPES: dict[str, tuple[Callable[..., Array], str]] = {
+    "gaussian": (gaussian, "gaussian:WIDTH[,WIDTH2[,DEGREES]]"),
+    "disk": (disk, "disk:RADIUS"),
+    "line": (line, "line:LENGTH[,DEGREES]"),
+    "box": (box, "box:SIDE"),
+}
+
+
+def from_specification(text: str) -> Array | None:
+    """The kernel that text such as "line:15,30" describes. None if it names no shape."""
+    name, _, arguments = text.partition(":")
+    if name.strip().lower() not in SHAPES:
+        return None
+    make, usage = SHAPES[name.strip().lower()]
+    try:
+        numbers = [float(word) for word in arguments.replace(":", ",").split(",")]
+    except ValueError:
+        numbers = []
+    if not 1 <= len(numbers) <= usage.count(",") + 1 or not np.isfinite(numbers).all():
+        raise InputError(f"cannot read the kernel '{text}': write {usage}")
+    if numbers[0] <= 0:
+        raise InputError(f"the kernel '{text}' needs a positive size")
+    return make(*numbers)
+
+
+def normalised(values: ArrayLike) -> Array:
+    """The kernel with sum 1, odd sides and no empty rim. Its centre stays at `size // 2`."""
+    kernel = np.atleast_2d(np.asarray(values))
+    if kernel.dtype.kind not in "buif" or kernel.ndim != 2 or kernel.size == 0:
+        raise InputError("a kernel must be a two-dimensional array of real numbers")
+    if not np.isfinite(kernel).all():
+        raise InputError("the kernel holds NaN or infinity")
+    kernel = kernel.astype(np.float64)
+    kernel /= abs(kernel).max() or 1
+    if abs(kernel.sum()) <= 1e-6 * abs(kernel).sum():
+        raise InputError("the kernel sums to zero, so it is no blur")
+    kernel = np.pad(kernel / kernel.sum(), [(0, 1 - side % 2) for side in kernel.shape])
+    for _ in range(2):
+        # Below single precision a row changes nothing, but it would widen every margin.
+        used = np.flatnonzero(abs(kernel).sum(1) > 1e-9)
+        rim = min(used[0], len(kernel) - 1 - used[-1])
+        kernel = kernel[rim : len(kernel) - rim].T
+    if max(kernel.shape) > LARGEST_SIDE:
+        raise InputError(f"the kernel is wider than the limit of {LARGEST_SIDE} pixels")
+    return np.ascontiguousarray(kernel)

@@ -1,0 +1,169 @@
+"""Blur and sampling, A x = (k ∗ x)[0, S, 2S…], and the data term ½‖Ax − y‖².
+
+With open borders x is larger than the frame by the kernel's reach, and nothing is assumed about
+that margin. It is computed as a periodic problem on a larger grid, of which only part is observed.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ered_onnx._physics import fourier
+from ered_onnx._physics.margin import MarginFill
+from ered_onnx._types import Array
+
+# An orthonormal change from RGB to brightness and two colour differences.
+OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+OPPONENT = OPPONENT.astype(np.float32)
+
+
+def _planes(picture: Array) -> Array:
+    return np.moveaxis(np.atleast_3d(picture), 2, 0)
+
+
+def _picture(planes: Array, like: Array) -> Array:
+    return planes[0] if like.ndim == 2 else np.moveaxis(planes, 0, 2)
+
+
+def _mix(matrix: Array, planes: Array) -> Array:
+    return np.einsum("ij,jhw->ihw", matrix, planes) if len(planes) == 3 else planes
+
+
+@lru_cache(maxsize=4)
+def _transfer(taps: bytes, shape: tuple[int, int], grid: tuple[int, int], dtype: str) -> Array:
+    """The kernel's half spectrum. It is cached for the other tiles and files of a batch."""
+    impulse = np.zeros(grid, dtype)
+    rows, cols = ((np.arange(side) - side // 2) % n for side, n in zip(shape, grid, strict=True))
+    np.add.at(impulse, np.ix_(rows, cols), np.frombuffer(taps).reshape(shape))
+    return fourier.forward(impulse)
+
+
+class Blur:
+    """The operator A for observations of one size. The kernel's sides must be odd."""
+
+    def __init__(
+        self,
+        kernel: Array,
+        observed_shape: tuple[int, ...],
+        scale: int = 1,
+        periodic: bool = False,
+        dtype: str = "float32",
+    ) -> None:
+        self.scale, self.periodic, self.observed_shape = scale, periodic, observed_shape[:2]
+        self.reach = (0, 0) if periodic else (kernel.shape[0] // 2, kernel.shape[1] // 2)
+        #: The size of x, and of the periodic grid that holds it in its top left corner.
+        self.shape = tuple(
+            n * scale + 2 * r for n, r in zip(self.observed_shape, self.reach, strict=True)
+        )
+        rows, cols = (n if periodic else scale * fourier.fast(-(-n // scale)) for n in self.shape)
+        self.grid = (rows, cols)
+        self.coarse_grid = (rows // scale, cols // scale)
+        # Moving the kernel by its reach puts the observed samples in the corner too.
+        taps = np.pad(kernel.astype(np.float64), [(0, 2 * r) for r in self.reach])
+        self.transfer = _transfer(taps.tobytes(), taps.shape, self.grid, dtype)
+
+    def frame(self, x: Array) -> Array:
+        """The part of x that the camera framed."""
+        (top, left), (rows, cols) = self.reach, self.shape
+        return x[top : rows - top, left : cols - left]
+
+    def extend(self, picture: Array) -> Array:
+        """An x that continues a picture of the frame's size into the margin."""
+        widths = [(r, r) for r in self.reach] + [(0, 0)] * (picture.ndim - 2)
+        return np.pad(picture, widths, mode="edge")
+
+    def spectrum(self, planes: Array) -> Array:
+        """The spectrum, on the coarse grid, of the blurred and sampled planes."""
+        blurred = fourier.forward(planes, self.grid)
+        blurred *= self.transfer
+        return fourier.sample(blurred, self.grid, self.scale)
+
+    def __call__(self, x: Array) -> Array:
+        rows, cols = self.observed_shape
+        return _picture(fourier.inverse(self.spectrum(_planes(x)), self.coarse_grid), x)[
+            :rows, :cols
+        ]
+
+    def adjoint(self, y: Array) -> Array:
+        spectrum = fourier.spread(
+            fourier.forward(_planes(y), self.coarse_grid), self.grid, self.scale
+        )
+        rows, cols = self.shape
+        return _picture(fourier.inverse(spectrum * self.transfer.conj(), self.grid), y)[
+            :rows, :cols
+        ]
+
+
+class LinearData:
+    """f(x) = ½‖Ax − y‖²."""
+
+    def __init__(self, operator: Blur, observed: Array) -> None:
+        self._blur, self._observed = operator, observed
+        self._spectrum: Array | None = None
+
+    def start(self) -> Array:
+        """The observation, upsampled if need be, where Algorithm 1 starts."""
+        return self._blur.extend(upsample(self._observed, self._blur.scale))
+
+    def gradient(self, x: Array) -> Array:
+        return self._blur.adjoint(self._blur(x) - self._observed)
+
+    def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
+        """A Tikhonov solution: the data step from a flat picture of the observation's mean."""
+        planes = _planes(self._observed)
+        mean = planes.mean((1, 2), keepdims=True, dtype=np.float64).astype(planes.dtype)
+        misfit = self._embed(planes - mean)
+        return _picture(mean + self._change(misfit, weight, smoothness, chroma), self._observed)
+
+    def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
+        """point + d, where d minimises ‖A(point + d) − y‖² + weight‖d‖² + smoothness‖∇d‖²."""
+        blur, planes = self._blur, _planes(point)
+        if blur.periodic:
+            if self._spectrum is None:
+                self._spectrum = fourier.forward(_planes(self._observed))
+            misfit = self._spectrum - blur.spectrum(planes)
+        else:
+            misfit = self._embed(_planes(self._observed) - _planes(blur(point)))
+        return _picture(planes + self._change(misfit, weight, smoothness, chroma), point)
+
+    def _embed(self, planes: Array) -> Array:
+        """A spectrum on the coarse grid. What fills the unobserved part is only a first guess."""
+        for axis, side in enumerate(self._blur.coarse_grid, 1):
+            if gap := side - planes.shape[axis]:
+                shape = (-1, 1) if axis == 1 else (-1,)
+                ramp = (np.arange(1, gap + 1, dtype=planes.dtype) / (gap + 1)).reshape(shape)
+                last, first = planes.take([-1], axis), planes.take([0], axis)
+                planes = np.concatenate([planes, last + ramp * (first - last)], axis)
+        return fourier.forward(planes)
+
+    def _change(self, misfit: Array, weight: float, smoothness: float, chroma: float) -> Array:
+        """d = Q Aᵀ (I + A Q Aᵀ)⁻¹ misfit, where Q is the inverse of the penalty on d."""
+        blur, real = self._blur, misfit.real.dtype
+        by_channel = np.array([1, 1 / chroma, 1 / chroma], real)[: len(misfit), None, None]
+        spread = 1 / (weight + smoothness * fourier.laplacian(blur.grid, real.name))
+        back = blur.transfer.conj() * spread
+        power = fourier.sample((back * blur.transfer).real, blur.grid, blur.scale)
+        damping = 1 / (1 + by_channel * power)
+        dual = _mix(OPPONENT, misfit.view(real)).view(misfit.dtype)
+        dual = dual * damping
+        if blur.coarse_grid != blur.observed_shape:
+            dual = MarginFill(damping, blur.coarse_grid, blur.observed_shape).release(dual)
+        dual = _mix(OPPONENT.T * by_channel.ravel(), dual.view(real)).view(misfit.dtype)
+        change = fourier.inverse(fourier.spread(dual, blur.grid, blur.scale) * back, blur.grid)
+        return change[:, : blur.shape[0], : blur.shape[1]]
+
+
+def upsample(picture: Array, scale: int, offset: tuple[float, float] = (0, 0)) -> Array:
+    """Bicubic interpolation that puts sample i at pixel `scale` · i + `offset`."""
+    if scale == 1:
+        return picture
+    import cv2
+
+    to_coarse = np.array([[1, 0, -offset[1]], [0, 1, -offset[0]]]) / scale
+    return cv2.warpAffine(
+        np.ascontiguousarray(picture),
+        to_coarse,
+        (picture.shape[1] * scale, picture.shape[0] * scale),
+        flags=cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP,
+        borderMode=cv2.BORDER_REPLICATE,
+    )

@@ -1,0 +1,137 @@
+"""Fitting `fast` schedules, and the denoiser inside them, by gradient descent through the solver."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ered_onnx._physics.speckle import LOG_GAIN, log_deviation
+from ered_onnx._solvers.schedule import FEATURE_PAIRS, TRAIT_CENTRE, TRAIT_SPREAD, Schedule
+from ered_onnx._types import Array
+from ered_onnx.export._training import unrolled
+from ered_onnx.export._training.blur_cases import draw_case
+from ered_onnx.export._training.optimiser import rate_fraction
+
+CALLS = {
+    "deblur/default": 4,
+    "deblur/draft": 2,
+    "sr/default": 6,
+    "sr/draft": 3,
+    "despeckle/default": 4,
+    "despeckle/draft": 2,
+}
+SIDE = 72  # a multiple of every scale, and of 8
+_RIM = 4  # left out of the loss: a crop's wrap-around edge is no part of any real picture
+
+
+def first_table(key: str) -> Array:
+    """A start in the manner of DPIR: σ falls geometrically and the weight grows as 1/σ²."""
+    calls, noise = CALLS[key], math.exp(TRAIT_CENTRE[0])
+    table = np.zeros((calls, 5, len(FEATURE_PAIRS)))
+    level, slope = table[..., 0], table[..., 1]  # the value at the central noise, and its trend
+    if key.startswith("despeckle"):
+        looks = (LOG_GAIN / noise) ** 2
+        level[:, 0], slope[:, 0] = math.log(noise), 1
+        level[:, 1], slope[:, 1] = math.log(1.2 * looks / noise**2), -3.6
+        level[1:, 4] = 0.9
+    else:
+        first, last = (36, 7.5) if calls > 2 else (28, 11)
+        level[:, 0] = np.log(np.geomspace(first, last, calls) / 255)
+        slope[:, 0] = np.linspace(0.35, 0.7, calls)
+        level[:, 1], slope[:, 1] = math.log(0.25) - 2 * level[:, 0], -1.5 * slope[:, 0]
+        level[:, 2], slope[:, 2] = level[:, 1] - 2, slope[:, 1]
+        level[0, 1:3], slope[0, 1:3] = (-2, 1.2), -0.3
+        level[1:, 4] = np.linspace(0.3, 0.1, calls - 1)[::-1]
+    slope *= TRAIT_SPREAD[0]
+    return table
+
+
+class Trials:
+    """Random problems, each restored by the unrolled solver and scored by its log error."""
+
+    def __init__(
+        self,
+        network: nn.Module,
+        channels: int,
+        sigma_max: float,
+        photographs: Sequence[Array],
+        radar: Sequence[Array],
+        bf16: bool,
+    ) -> None:
+        self._network, self._channels, self._sigma_max = network, channels, sigma_max
+        self._photographs, self._radar, self._bf16 = photographs, radar, bf16
+
+    def _denoise(self, picture: Tensor, sigma: Tensor, flips: list[int]) -> Tensor:
+        copies = self._channels // len(picture) or 1
+        level = sigma * math.sqrt(copies)
+        batch = picture.flip(flips).repeat(copies, 1, 1).reshape(-1, self._channels, SIDE, SIDE)
+        # As in the runtime, noise above the model's range is met by lowering the contrast.
+        gain = (self._sigma_max / level).clamp(max=1)
+        batch = (0.5 + (batch - 0.5) * gain).contiguous(memory_format=torch.channels_last)
+        # Rounding to bf16 drowns in strong noise only.
+        with torch.autocast("cpu", enabled=self._bf16 and level.item() > 6 / 255):
+            result = self._network(batch, (level * gain).expand(len(batch)))
+        result = 0.5 + (result.float() - 0.5) / gain
+        return result.reshape(copies, *picture.shape).mean(0).flip(flips)
+
+    def loss(self, task: str, table: Tensor, rng: np.random.Generator) -> Tensor:
+        def denoise(picture: Tensor, sigma: Tensor) -> Tensor:
+            return self._denoise(picture, sigma, [axis for axis in (1, 2) if rng.random() < 0.5])
+
+        if task == "despeckle":
+            scene = self._radar[rng.integers(len(self._radar))]
+            top, left = (rng.integers(length - SIDE) for length in scene.shape)
+            crop = scene[None, top : top + SIDE, left : left + SIDE]
+            clean, looks = torch.from_numpy(crop / np.median(scene)).float(), 120 ** rng.random()
+            speckle = torch.from_numpy(rng.gamma(looks, 1 / looks, clean.shape)).float()
+            noise = LOG_GAIN * log_deviation(looks)
+            observed = (clean**2 * speckle).log()
+            result = (unrolled.restore_speckled(table, observed, looks, noise, denoise) / 2).exp()
+        else:
+            case = draw_case(task, self._photographs, SIDE, rng)
+            clean = torch.from_numpy(case.clean)
+            observed = unrolled.observe(clean, case.kernel, case.scale)
+            observed = observed + case.noise * torch.from_numpy(rng.normal(size=observed.shape))
+            problem = (observed.float(), case.kernel, case.scale, case.noise)
+            result = unrolled.restore_linear(table, *problem, denoise)
+        # The floor keeps blank crops, whose errors are tiny, from steering the fit.
+        return ((result - clean)[:, _RIM:-_RIM, _RIM:-_RIM].square().mean() + 1e-4).log()
+
+
+def fit(
+    trials: Trials,
+    start: Schedule,
+    turns: Sequence[str],
+    steps: int,
+    rate: float,
+    step_network: Callable[[float], None] | None,
+    seed: int,
+    watch: Callable[[int, Schedule], None],
+) -> Schedule:
+    """Each step tries one problem for each key in `turns`. `watch` sees the result so far."""
+    rng = np.random.default_rng(seed)
+    tables = {key: torch.tensor(start.tables[key]).float().requires_grad_() for key in turns}
+    optimiser = torch.optim.Adam(tables.values(), betas=(0.9, 0.99))
+    # σ and memory act more sharply than the three weights, so they move in smaller steps.
+    reach = torch.tensor([0.5, 1, 1.5, 1.5, 0.3])[:, None]
+    current = start
+    for step in range(steps):
+        for key in turns:
+            trials.loss(key.partition("/")[0], tables[key], rng).backward()
+        fraction = rate_fraction(step, steps)
+        optimiser.param_groups[0]["lr"] = rate * fraction
+        before = {key: table.detach().clone() for key, table in tables.items()}
+        for table in tables.values():
+            nn.utils.clip_grad_norm_(table, 1.0)
+        optimiser.step()
+        optimiser.zero_grad()
+        with torch.no_grad():
+            for key, table in tables.items():
+                table.copy_(torch.lerp(before[key], table, reach))
+        if step_network:
+            step_network(fraction)
+        current = Schedule(start.tables | {k: t.detach().numpy().copy() for k, t in tables.items()})
+        watch(step + 1, current)
+    return current
