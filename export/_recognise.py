@@ -59,7 +59,7 @@ def recognise(
             )
         return network, choices.notes
     raise ModelError(
-        f"{name} is not a checkpoint that can be exported: {cause}. Supported, in grey and colour: "
+        f"{name} is not a checkpoint that can be exported: {cause}. Supported: "
         f"{', '.join(architecture.NAME for architecture in ARCHITECTURES)}; "
         "ered_onnx.export.export_module takes any other network"
     )

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from ered_onnx.export._architectures import dncnn, drunet, ffdnet, gs_drunet
+from ered_onnx.export._architectures import dncnn, drunet, ffdnet, gs_drunet, speckle_net
 from ered_onnx.export._network import Choices, Network, Weights
 
 
@@ -24,4 +24,5 @@ ARCHITECTURES: tuple[Architecture, ...] = (
     drunet,
     dncnn,
     ffdnet,
+    speckle_net,
 )

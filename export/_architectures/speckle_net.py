@@ -5,10 +5,19 @@ shared normalisation, and dark water is treated like bright land.
 """
 
 import torch
+from scipy.special import polygamma
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx.export._network import Choices, Network, Weights, filled
+
+NAME = "SpeckleNet"
+ANCHORS = ("heads.0.weight",)
 GRID = 8
+_MOST_LOOKS, _FEWEST_LOOKS = 128.0, 0.8
+# The longest path takes 3 steps of 2 pixels, 4 of 4 and 6 of 8, from anywhere in a coarse cell.
+_REACH = 3 * 2 + 4 * 4 + 6 * GRID + GRID - 1
 _FEATURES = 2 * (4 + 8) + 3
 
 
@@ -83,3 +92,25 @@ class SpeckleNet(nn.Module):
         mean, detail = pyramid[0]
         blocks = mean + torch.sigmoid(out[:, :4]) * detail + sigma * out[:, 4:]
         return functional.pixel_shuffle(blocks, 2)
+
+
+def _sigma(looks: float) -> float:
+    """The standard deviation of the log of speckle, on the 0–255 scale."""
+    return 255 * float(polygamma(1, looks)) ** 0.5
+
+
+def load(weights: Weights, choices: Choices) -> Network | None:
+    if weights["heads.0.weight"].shape[1] != _FEATURES:
+        return None
+    fine, middle, coarse = (len(weights[f"heads.{depth}.weight"]) for depth in range(3))
+    low, high = choices.sigma_range(_sigma(_MOST_LOOKS), _sigma(_FEWEST_LOOKS))
+    info = ModelInfo(
+        architecture=NAME,
+        channels=1,
+        sigma_min=low,
+        sigma_max=high,
+        size_multiple=GRID,
+        receptive_field=2 * _REACH + 1,
+        noise="log-speckle",
+    )
+    return Network(filled(SpeckleNet((fine, middle, coarse)), weights), info)
