@@ -15,6 +15,7 @@ from torch import nn
 from ered_onnx._engine.catalogue import PUBLISHED
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._files.atomic import check_writable, write_bytes
+from ered_onnx._solvers.schedule import Schedule
 from ered_onnx.errors import EredError, InputError, ModelError
 from ered_onnx.export._check import TOLERANCES, check, pytorch_cases
 from ered_onnx.export._checkpoint import read_weights
@@ -45,9 +46,11 @@ def _sigma_range(sigma: float | Sequence[float]) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def _check_request(path: Path, precision: str) -> None:
+def _check_request(path: Path, precision: str, schedule: str) -> None:
     if precision not in TOLERANCES:
         raise InputError(f"unknown precision '{precision}': choose from {', '.join(TOLERANCES)}")
+    if schedule:
+        Schedule.from_json(schedule)
     check_writable(path)
 
 
@@ -98,7 +101,7 @@ def export_checkpoint(
     a bar during a download.
     """
     path, file = Path(path), Path(checkpoint)
-    _check_request(path, precision)
+    _check_request(path, precision, schedule)
     sigma = None if sigma is None else _sigma_range(sigma)
     if not os.path.isfile(file):  # noqa: PTH113 (Path.is_file raises on an impossible name)
         published = PUBLISHED.get(os.fspath(checkpoint))
@@ -152,7 +155,7 @@ def export_module(
     is measured unless it is given.
     """
     path = Path(path)
-    _check_request(path, precision)
+    _check_request(path, precision, schedule)
     if not isinstance(module, nn.Module):
         raise InputError(f"the network must be a torch.nn.Module, not {type(module).__name__}")
     low, high = _sigma_range(sigma)

@@ -16,6 +16,8 @@ torch = pytest.importorskip("torch")
 from export_references import drunet_weights, gs_weights, stack_weights  # noqa: E402
 from safetensors.torch import save_file  # noqa: E402
 
+from ered_onnx._engine.session import Session
+from ered_onnx._solvers.schedule import Schedule
 from ered_onnx.export._checkpoint import read_weights  # noqa: E402
 from ered_onnx.export._recognise import recognise  # noqa: E402
 
@@ -131,6 +133,17 @@ def test_one_of_several_networks_can_be_chosen(export):
     assert export(both, "--prefix", "pupil").refused("only under 'student', 'teacher'")
     assert "'student' of 'student', 'teacher' (assumed" in export(both).out
     assert "DnCNN, colour" in export(both, "--prefix", "teacher").out
+
+
+def test_a_schedule_is_checked_and_stored(export, tmp_path_factory):
+    file = tmp_path_factory.mktemp("fitted") / "schedule.json"
+    assert export(stack_weights(1, 1), "--schedule", file).refused("No such file")
+    file.write_text('{"format_version": 1}')
+    assert export(stack_weights(1, 1), "--schedule", file).refused("damaged")
+    text = Schedule({"deblur/draft": np.ones((2, 5, 8))}).to_json()
+    file.write_text(text)
+    assert export(stack_weights(1, 1), "--schedule", file).status == 0
+    assert Session(Path("net.onnx")).metadata["ered_onnx.schedule"] == text
 
 
 def without(key, weights):

@@ -112,7 +112,7 @@ def test_the_file_keeps_the_contract(layout, precision, tmp_path):
     weights = make(3)
     # Equal tensors tempt the tracer to put an Identity between a weight and its Conv.
     weights |= {key: 0 * tensor for key, tensor in weights.items() if key.endswith("bias")}
-    export = exported(weights, tmp_path, precision=precision, licence="MIT", schedule="{}")
+    export = exported(weights, tmp_path, precision=precision, licence="MIT")
     model = onnx.load(export.path)
     onnx.checker.check_model(model, full_check=True)
     assert (model.ir_version, [(o.domain, o.version) for o in model.opset_import]) == (
@@ -125,7 +125,6 @@ def test_the_file_keeps_the_contract(layout, precision, tmp_path):
     info = ModelInfo.from_metadata({entry.key: entry.value for entry in model.metadata_props})
     assert info == export.info
     assert (info.precision, info.source, info.licence) == (precision, "net.pth", "MIT")
-    assert info.schedule == "{}"
     assert str(tmp_path).encode() not in export.path.read_bytes()
     assert not any(node.doc_string for node in model.graph.node)
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import click
 
+from ered_onnx.errors import ModelError
+
 
 def _parse_sigma(
     context: click.Context, option: click.Parameter, text: str | None
@@ -16,6 +18,19 @@ def _parse_sigma(
         return float(low), float(high if colon else low)
     except ValueError:
         raise click.BadParameter(f"'{text}' is neither a level (25) nor a range (0:55)") from None
+
+
+def _read_schedule(context: click.Context, option: click.Parameter, file: Path | None) -> str:
+    from ered_onnx._solvers.schedule import Schedule
+
+    if file is None:
+        return ""
+    try:
+        text = file.read_text(encoding="utf-8-sig", errors="replace")
+        Schedule.from_json(text)
+    except (OSError, ModelError) as error:
+        raise click.BadParameter(f"{file}: {getattr(error, 'strerror', error)}") from error
+    return text
 
 
 @click.command("export", short_help="Convert a PyTorch denoiser to an ONNX model.")
@@ -47,6 +62,13 @@ def _parse_sigma(
 )
 @click.option("--alpha", type=float, help="Of a GS-DRUNet: the length of its gradient step.")
 @click.option("--prefix", help="Where the weights are, in a file that holds several networks.")
+@click.option(
+    "--schedule",
+    type=click.Path(path_type=Path),
+    callback=_read_schedule,
+    metavar="FILE.json",
+    help="A schedule for the fast method, fitted to these weights, to store in the model.",
+)
 @click.option("--licence", default="", help="The licence of the weights, to record in the model.")
 def command(
     checkpoint: str,
@@ -56,9 +78,10 @@ def command(
     activation: str | None,
     alpha: float | None,
     prefix: str | None,
+    schedule: str,
     licence: str,
 ) -> None:
-    """Convert a GS-DRUNet, DRUNet, DnCNN or FFDNet checkpoint to an ONNX model.
+    """Convert a GS-DRUNet, DRUNet, DnCNN, FFDNet or SpeckleNet checkpoint to an ONNX model.
 
     CHECKPOINT is a PyTorch, Lightning or safetensors file, or a name from `ered-onnx models`,
     which is downloaded. No code in it is run. What the file cannot tell defaults to the
@@ -74,6 +97,7 @@ def command(
         activation=activation,
         alpha=alpha,
         prefix=prefix,
+        schedule=schedule,
         licence=licence,
         progress=sys.stderr.isatty(),
     )
