@@ -10,6 +10,12 @@ from ered_onnx._types import Array
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?", re.IGNORECASE)
+_QUOTED_DECIMAL = re.compile(r'"([+-]?\d+),(\d+(?:e[+-]?\d+)?)"', re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's #DIV/0! or #N/A stands where a number should, and starts no comment.
+_ERROR = r"#([A-Z/¡¿]+0?[!?]|N/[AD]\b|NV\b)"
+_COMMENT = re.compile(rf"^\s*(%|//|```).*|(^|\s)(?!{_ERROR})#.*")
+_OPENING = r"^[ \t]*(\w+\s*=\s*)?([\w.]*array\()?\["
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,6 +49,7 @@ def parse(content: bytes) -> Array:
                 f"line {number} has {len(values)} numbers and line {matrix[0][0]} has "
                 f"{len(matrix[0][1])}; start a line that is not part of the kernel with #"
             )
+    _check_thousands(rows)
     kernel = np.array([values for _, values in matrix])
     if min(kernel.shape) > 2 and np.array_equal(kernel[0], np.arange(kernel.shape[1])):
         raise ValueError(
@@ -60,23 +67,31 @@ def _decode(content: bytes) -> str:
     text = content.decode(encoding or "utf-8", errors="replace")
     if "\0" in text:
         raise ValueError("it is not a .npy, MATLAB, picture or text file")
-    return unicodedata.normalize("NFKC", text).translate(_CLEANED)
+    text = _QUOTED_DECIMAL.sub(r"\1.\2", unicodedata.normalize("NFKC", text))
+    return text.translate(_CLEANED)
 
 
 def _lines(text: str) -> list[tuple[int, str]]:
-    """The numbered lines that hold something, without comments and brackets."""
-    lines = []
-    for number, whole in enumerate(text.splitlines(), 1):
-        line = re.sub(r"^\s*(%|//).*|(^|\s)#(?![A-Z/]+[0!?]|N/A).*|^\s*#.*", "", whole)
-        if "[" in text:
-            # Between brackets, MATLAB's semicolon and Python's inner bracket end a row.
-            line = re.sub(r"^\s*(\w+\s*=\s*)?([\w.]*array\()?(?=\[)", "", line)
-            matlab = re.search(r"^\s*(\w+\s*=\s*)?\[\s*[-+.\d\n]", text, re.MULTILINE)
-            parts = re.split(r"\][\s,)]*|;" if matlab else r"\][\s,)]*", line)
-            lines += [(number, part.replace("[", " ")) for part in parts]
-        else:
-            lines.append((number, line))
-    return [(number, line) for number, line in lines if line.strip(" \t,;|")]
+    """Each row that holds something, with the number of its line, less comments and brackets."""
+    text = "\n".join(_COMMENT.sub("", line) for line in text.splitlines())
+    if re.search(r"\[\s*\[", text):
+        if re.search(r"\]\s*\][\s,]*\[", text):
+            raise ValueError("it holds several matrices; keep one")
+        # NumPy and JSON may spread a row over several lines.
+        rows, number, seen = [], 1, 0
+        for row in re.finditer(r"\[([^][]*)\]", text):
+            number, seen = number + text.count("\n", seen, row.start()), row.start()
+            rows.append((number, row[1].replace("\n", " ")))
+    else:
+        rows = list(enumerate(text.split("\n"), 1))
+        if re.search(_OPENING + r"\s*[-+.\d]", text, re.MULTILINE):
+            # Between MATLAB's brackets, a semicolon ends a row.
+            rows = [
+                (number, part)
+                for number, line in rows
+                for part in re.split(r"\][\s,)]*\[?|;", re.sub(_OPENING, "", line))
+            ]
+    return [(number, row) for number, row in rows if row.strip(" \t,;|")]
 
 
 def _is_numeric(line: str) -> bool:
@@ -98,7 +113,8 @@ def _separator(lines: list[str]) -> str | None:
                 f"{words[0]} may be one number or two; use decimal points, or ; between numbers"
             )
         return ","
-    return "\t" if "\t" in text and not re.search(r"\S +\S", text) else None
+    # Among tabs, the space in 1 200 does not make two numbers of it.
+    return "\t" if "\t" in text and not re.search(r"\S +(?!\d{3}\b)\S", text) else None
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -111,7 +127,20 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def _looks_like_row(cells: list[str], width: int) -> bool:
     numbers = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
-    return len(cells) == width and 2 * numbers > width
+    failed = any(re.match(_ERROR, cell) for cell in cells)
+    return failed or (len(cells) == width and 2 * numbers > width)
+
+
+def _check_thousands(rows: list[tuple[int, list[str]]]) -> None:
+    """Among whole numbers, 1,200 and 1.200 may each be a count or a fraction."""
+    cells = [(number, cell) for number, row in rows for cell in row if cell.strip("0")]
+    marked = [(number, cell) for number, cell in cells if not cell.lstrip("+-").isdigit()]
+    if 0 < len(marked) < len(cells) and all(_THOUSANDS.fullmatch(cell) for _, cell in marked):
+        number, cell = marked[0]
+        raise ValueError(
+            f"{cell} in line {number} may be a whole number or a fraction; "
+            f"write {re.sub('[.,]', '', cell)} or {cell}0"
+        )
 
 
 def _value(cell: str, line: int) -> float:
