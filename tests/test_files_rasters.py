@@ -1,5 +1,8 @@
 """Radar rasters keep their units, holes and place on the ground, as GDAL reads them back."""
 
+from unittest.mock import Mock
+
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -120,6 +123,18 @@ def test_a_window_stays_where_it_was_on_the_ground(tmp_path, scale, radar, by):
         assert (new.crs, new.gcps[1]) == (old.crs, old.gcps[1])
         assert ground(new, 10 * scale, 4 * scale) == pytest.approx(ground(old, 15, 74), abs=1e-6)
         np.testing.assert_array_equal(new.read(1)[::scale, ::scale], values[0, 5:25, 70:100])
+
+
+def test_a_run_of_empty_tiles_is_compressed_once(tmp_path, monkeypatch):
+    values = np.zeros((1, 768, 1024), np.uint16)
+    values[0, 300:340, 300:340] = 7
+    create(tmp_path / "in.tif", values, nodata=0, **PLACE).close()
+    encode = Mock(wraps=imagecodecs.deflate_encode)
+    monkeypatch.setattr(imagecodecs, "deflate_encode", encode)
+    copy(tmp_path / "in.tif", tmp_path / "out.tif")
+    assert encode.call_count == 3
+    with rasterio.open(tmp_path / "out.tif") as written:
+        np.testing.assert_array_equal(written.read(), values)
 
 
 def test_a_world_file_is_taken_in(tmp_path):

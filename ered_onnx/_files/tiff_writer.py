@@ -51,8 +51,7 @@ def _write_page(writer: Any, result: Result, tags: exif.Tags) -> None:
 
     def encoded() -> Iterator[bytes]:
         for bands in result.planes() if layer.planar else [result.interleaved()]:
-            for block in _blocks(bands, rows, tiled):
-                yield _deflate(imagecodecs.delta_encode(block, axis=1) if predict else block)
+            yield from _deflated(_blocks(bands, rows, tiled), predict)
 
     text = {code: tags[code] for code in exif.DESCRIPTIVE if isinstance(tags.get(code), bytes)}
     description = text.pop(exif.Base.ImageDescription, None) or _structure(result)
@@ -98,7 +97,7 @@ def _structure(result: Result) -> bytes | None:
 def _write_mask(writer: Any, result: Result) -> None:
     blocks = _blocks(result.mask(), _TILE, tiled=True)
     writer.write(
-        (_deflate(np.packbits(block, axis=1)) for block in blocks),
+        _deflated(np.packbits(block, axis=1) for block in blocks),
         shape=(result.height, result.width),
         dtype=bool,
         photometric="mask",
@@ -110,9 +109,18 @@ def _write_mask(writer: Any, result: Result) -> None:
     )
 
 
-def _deflate(block: Array) -> bytes:
-    # Higher levels take several times as long and gain little on photographs or speckle.
-    return bytes(imagecodecs.deflate_encode(block.tobytes(), level=1))
+def _deflated(blocks: Iterable[Array], predict: bool = False) -> Iterator[bytes]:
+    previous = encoded = b""
+    for block in blocks:
+        content = block.tobytes()
+        # A scene's empty tiles come in runs, and a run is compressed once.
+        if content != previous:
+            previous = content
+            if predict:
+                content = imagecodecs.delta_encode(block, axis=1).tobytes()
+            # Higher levels take several times as long and gain little on photographs or speckle.
+            encoded = bytes(imagecodecs.deflate_encode(content, level=1))
+        yield encoded
 
 
 def _blocks(bands: Iterable[Array], rows: int, tiled: bool) -> Iterator[Array]:
