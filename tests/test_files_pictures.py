@@ -156,7 +156,7 @@ def camera_exif(orientation):
 @pytest.mark.parametrize("orientation", range(1, 9))
 def test_orientation_is_applied_once(tmp_path, suffix, orientation):
     source, target = tmp_path / f"in.{suffix}", tmp_path / "out.png"
-    Image.fromarray(noise((20, 30, 3))).save(source, exif=camera_exif(orientation))
+    Image.fromarray(noise((20, 30, 3))).save(source, exif=camera_exif(orientation).tobytes())
     with Image.open(source) as image:
         shown = np.asarray(ImageOps.exif_transpose(image))
     with open_picture(source) as picture:
@@ -169,7 +169,9 @@ def test_orientation_is_applied_once(tmp_path, suffix, orientation):
 @pytest.mark.parametrize("source", ["in.png", "in.tif", "in.jpg"])
 @pytest.mark.parametrize("target", ["out.png", "out.tif", "out.jpg", "out.webp"])
 def test_metadata_survives(tmp_path, source, target):
-    options = {"exif": camera_exif(6), "icc_profile": SRGB, "dpi": (300, 150)}
+    # Given as EXIF, a TIFF's text would lose its accents already in Pillow.
+    tags = {"tiffinfo": dict(camera_exif(6))} if source == "in.tif" else {"exif": camera_exif(6)}
+    options = {**tags, "icc_profile": SRGB, "dpi": (300, 150)}
     Image.fromarray(noise((20, 30, 3))).save(tmp_path / source, **options)
     assert "not kept" not in copy(tmp_path / source, tmp_path / target, scale=2)
     with Image.open(tmp_path / target) as image:
