@@ -16,8 +16,8 @@ torch = pytest.importorskip("torch")
 from export_references import drunet_weights, gs_weights, stack_weights  # noqa: E402
 from safetensors.torch import save_file  # noqa: E402
 
-from ered_onnx._engine.session import Session
-from ered_onnx._solvers.schedule import Schedule
+from ered_onnx._engine.session import Session  # noqa: E402
+from ered_onnx._solvers.schedule import Schedule  # noqa: E402
 from ered_onnx.export._checkpoint import read_weights  # noqa: E402
 from ered_onnx.export._recognise import recognise  # noqa: E402
 
