@@ -1,3 +1,95 @@
-"""Image restoration on ONNX Runtime."""
+"""Deblurring, super-resolution, denoising and SAR despeckling on ONNX Runtime.
+
+result = ered_onnx.restore(picture, "deblur", kernel="gaussian:1.6")
+result.image
+"""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ered_onnx.errors import (
+    DeviceError,
+    DivergenceError,
+    EredError,
+    InputError,
+    MissingExtraError,
+    ModelError,
+    OutputError,
+)
 
 __version__ = "1.0.0"
+
+if TYPE_CHECKING:
+    from ered_onnx._engine.contract import ModelInfo
+    from ered_onnx._engine.denoiser import Denoiser
+    from ered_onnx._engine.foreign import ModelHints
+    from ered_onnx._jobs.batch import FileOutcome, restore_files
+    from ered_onnx._jobs.file import restore_file
+    from ered_onnx._measures.quality import psnr, ssim
+    from ered_onnx._restoration.arrays import restore
+    from ered_onnx._restoration.degrade import degrade
+    from ered_onnx._restoration.results import Progress, Result, Run, SpeckleCheck, Step
+    from ered_onnx._restoration.settings import Settings
+    from ered_onnx._solvers.equivariant import EquivariantDenoiser
+    from ered_onnx.transforms import Transform
+
+# Names are imported when they are first used, so that `--help` does not load NumPy.
+_HOMES = {
+    "_engine.contract": ("ModelInfo",),
+    "_engine.denoiser": ("Denoiser",),
+    "_engine.foreign": ("ModelHints",),
+    "_jobs.batch": ("FileOutcome", "restore_files"),
+    "_jobs.file": ("restore_file",),
+    "_measures.quality": ("psnr", "ssim"),
+    "_restoration.arrays": ("restore",),
+    "_restoration.degrade": ("degrade",),
+    "_restoration.results": ("Progress", "Result", "Run", "SpeckleCheck", "Step"),
+    "_restoration.settings": ("Settings",),
+    "_solvers.equivariant": ("EquivariantDenoiser",),
+    "transforms": ("Transform",),
+}
+
+__all__ = [
+    "Denoiser",
+    "DeviceError",
+    "DivergenceError",
+    "EquivariantDenoiser",
+    "EredError",
+    "FileOutcome",
+    "InputError",
+    "MissingExtraError",
+    "ModelError",
+    "ModelHints",
+    "ModelInfo",
+    "OutputError",
+    "Progress",
+    "Result",
+    "Run",
+    "Settings",
+    "SpeckleCheck",
+    "Step",
+    "Transform",
+    "degrade",
+    "psnr",
+    "restore",
+    "restore_file",
+    "restore_files",
+    "ssim",
+]
+
+# In a checkout, `export` and `models` lie beside this package and not inside it.
+_HERE = Path(__file__).parent
+if not (_HERE / "models").is_dir():
+    __path__.append(str(_HERE.parent))
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

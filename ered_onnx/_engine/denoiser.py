@@ -4,7 +4,7 @@ import os
 import threading
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ered_onnx._engine.foreign import ModelHints
 from ered_onnx._engine.network import Network
 from ered_onnx._engine.session import Device, missing_gpu
 from ered_onnx._types import Array
-from ered_onnx.errors import DeviceError, InputError
+from ered_onnx.errors import DeviceError, InputError, ModelError
 
 DEFAULT_MODEL = "ffdnet-color"
 # The shipped models that the `fast` method prefers for a task.
@@ -61,6 +61,11 @@ class Denoiser:
         # Only the shipped models on the CPU are sure to work, so only they can wait for a call.
         if self._model is not None or self.device != "cpu":
             self._network()
+
+    def _for_workers(self, device: str) -> Self:
+        """This one plans on its own device, and its copies in other processes run on `device`."""
+        self._asked = str(Device.parse(device))
+        return self
 
     def _network(self, fast_task: str = "") -> Network:
         name = _SPECIALISTS.get(fast_task, DEFAULT_MODEL) if self._model is None else self._model
@@ -121,7 +126,10 @@ def _opened(
     hints: ModelHints | None,
     digest: str,
 ) -> Denoiser:
-    return Denoiser(model, device, precision=precision, threads=threads, hints=hints)
+    denoiser = Denoiser(model, device, precision=precision, threads=threads, hints=hints)
+    if digest and denoiser.sha256 != digest:
+        raise ModelError(f"{model} is not the same file in every process")
+    return denoiser
 
 
 def shared(

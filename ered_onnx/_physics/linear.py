@@ -51,6 +51,12 @@ class Blur:
     ) -> None:
         self.scale, self.periodic, self.observed_shape = scale, periodic, observed_shape[:2]
         self.reach = (0, 0) if periodic else (kernel.shape[0] // 2, kernel.shape[1] // 2)
+        #: Where a sample's weight lies, relative to its pixel. Upsampling starts from there.
+        down, across = (
+            float(kernel.sum(1 - axis) @ (side // 2 - np.arange(side)))
+            for axis, side in enumerate(kernel.shape)
+        )
+        self.offset = (down, across)
         #: The size of x, and of the periodic grid that holds it in its top left corner.
         self.shape = tuple(
             n * scale + 2 * r for n, r in zip(self.observed_shape, self.reach, strict=True)
@@ -94,6 +100,12 @@ class Blur:
         ]
 
 
+def squared_norm(kernel: Array, scale: int) -> float:
+    """‖A‖², from the largest power gain among the frequencies of a small periodic grid."""
+    blur = Blur(kernel, (48, 48), scale, periodic=True)
+    return float(fourier.sample(abs(blur.transfer) ** 2, blur.grid, scale).max())
+
+
 class LinearData:
     """f(x) = ½‖Ax − y‖²."""
 
@@ -103,13 +115,18 @@ class LinearData:
 
     def start(self) -> Array:
         """The observation, upsampled if need be, where Algorithm 1 starts."""
-        return self._blur.extend(upsample(self._observed, self._blur.scale))
+        blur = self._blur
+        return blur.extend(upsample(self._observed, blur.scale, blur.offset))
 
     def gradient(self, x: Array) -> Array:
         return self._blur.adjoint(self._blur(x) - self._observed)
 
     def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
         """A Tikhonov solution: the data step from a flat picture of the observation's mean."""
+        if not self._blur.periodic and self._blur.scale == 1:
+            # The data say little of the margin. From the mean it would stay grey beside a bright
+            # sky, and the frame would ring to make up for that.
+            return self.prox(self.start(), weight, smoothness, chroma)
         planes = _planes(self._observed)
         mean = planes.mean((1, 2), keepdims=True, dtype=np.float64).astype(planes.dtype)
         misfit = self._embed(planes - mean)

@@ -1,12 +1,12 @@
 """Radar speckle: its units, its statistics and the Gamma likelihood in the log domain."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ered_onnx._types import Array
 
-UNITS = ("amplitude", "intensity", "db")
 # A denoiser for pictures sees 0.5 + LOG_GAIN · (log intensity − its median): 35 dB fill [0, 1].
 LOG_GAIN = 1 / 8
 
@@ -23,7 +23,7 @@ def from_intensity(intensity: Array, units: str) -> Array:
     if units == "db":
         with np.errstate(divide="ignore"):
             return 10 * np.log10(intensity)
-    return np.sqrt(intensity) if units == "amplitude" else intensity
+    return np.copysign(np.sqrt(abs(intensity)), intensity) if units == "amplitude" else intensity
 
 
 def log_bias(looks: float) -> float:
@@ -41,16 +41,16 @@ def log_deviation(looks: float) -> float:
 
 
 def draw_speckle(
-    shape: tuple[int, ...], looks: float, width: float, rng: np.random.Generator
+    shape: tuple[int, ...], looks: float, widths: Sequence[float], rng: np.random.Generator
 ) -> Array:
-    """Speckle of mean 1. With a `width`, each look is filtered by a Gaussian of that width."""
-    if not width:
+    """Speckle of mean 1. Each look is filtered by a Gaussian of these widths, down and across."""
+    if not any(widths):
         return rng.gamma(looks, 1 / looks, shape)
     from scipy.ndimage import gaussian_filter
 
     total = np.zeros(shape)
     for _ in range(2 * round(looks)):  # a real and an imaginary part for each look
-        total += gaussian_filter(rng.standard_normal(shape), width, mode="wrap", axes=(0, 1)) ** 2
+        total += gaussian_filter(rng.standard_normal(shape), widths, mode="wrap") ** 2
     return total / total.mean()
 
 

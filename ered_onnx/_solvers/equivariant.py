@@ -1,10 +1,33 @@
 """The equivariant denoiser of the paper's section 3.2."""
 
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
 import numpy as np
 
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError
 from ered_onnx.transforms import Transform, named
+
+
+def draws(
+    transform: Transform, shape: tuple[int, ...], sigma: float, rng: np.random.Generator
+) -> Iterator[Any]:
+    """Endless draws. A finite group comes whole, in random order, before anything repeats."""
+    while True:
+        if transform.elements:
+            yield from (transform.elements[i] for i in rng.permutation(len(transform.elements)))
+        else:
+            yield transform.draw(shape, sigma, rng)
+
+
+def running_mean(terms: Iterable[Array]) -> Iterator[Array]:
+    mean = None
+    for count, term in enumerate(terms, 1):
+        mean = term if mean is None else mean + (term - mean) / count
+        yield mean
 
 
 class EquivariantDenoiser:
@@ -25,10 +48,8 @@ class EquivariantDenoiser:
 
     def __call__(self, picture: Array, sigma: float) -> Array:
         transform, rng = self.transform, np.random.default_rng(self._seed)
-        draws = transform.elements or (
-            transform.draw(picture.shape, sigma, rng) for _ in range(self.calls)
-        )
         terms = (
-            transform.adjoint(self.denoiser(transform.apply(picture, g), sigma), g) for g in draws
+            transform.adjoint(self.denoiser(transform.apply(picture, g), sigma), g)
+            for g in islice(draws(transform, picture.shape, sigma, rng), self.calls)
         )
-        return sum(terms, next(terms)) / self.calls
+        return deque(running_mean(terms), maxlen=1)[0]

@@ -1,4 +1,4 @@
-"""Algorithm 1 of Renaud, Leclaire and Papadakis. RED and SNORE are choices of its transformation."""
+"""Algorithm 1 of Renaud, Leclaire and Papadakis. RED and SNORE are two choices of its G."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

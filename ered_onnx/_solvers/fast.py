@@ -5,10 +5,11 @@ For an isometry the step becomes v ← prox(Jᵀ D_σ(G v)), which is DPIR's hal
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
+from ered_onnx._solvers.equivariant import draws
 from ered_onnx._solvers.schedule import Stage
 from ered_onnx._types import Array, Denoise
 from ered_onnx.transforms import Transform
@@ -20,12 +21,6 @@ class ProximalData(Protocol):
     def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array: ...
 
 
-def varied(transform: Transform, rng: np.random.Generator) -> Iterator[Any]:
-    """The elements of a finite group in random order, over and over: few calls, few repeats."""
-    while transform.elements:
-        yield from (transform.elements[i] for i in rng.permutation(len(transform.elements)))
-
-
 def fast(
     data: ProximalData,
     denoise: Denoise,
@@ -34,15 +29,13 @@ def fast(
     rng: np.random.Generator,
 ) -> Iterator[Array]:
     """Yield the denoised iterate of each stage."""
-    elements = varied(transform, rng)
-    denoised = noisy = None
-    for stage in stages:
-        penalty = (stage.weight, stage.smoothness, stage.chroma)
-        if denoised is None or noisy is None:
-            noisy = data.first_guess(*penalty)
-        else:
+    first = stages[0]
+    noisy = data.first_guess(first.weight, first.smoothness, first.chroma)
+    denoised = None
+    for stage, g in zip(stages, draws(transform, noisy.shape, first.sigma, rng), strict=False):
+        if denoised is not None:
             carried = stage.memory * (noisy - denoised)
+            penalty = (stage.weight, stage.smoothness, stage.chroma)
             noisy = data.prox(denoised - carried, *penalty) + carried
-        g = next(elements) if transform.elements else transform.draw(noisy.shape, stage.sigma, rng)
         denoised = transform.adjoint(denoise(transform.apply(noisy, g), stage.sigma), g)
         yield denoised

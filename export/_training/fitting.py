@@ -1,4 +1,4 @@
-"""Fitting `fast` schedules, and the denoiser inside them, by gradient descent through the solver."""
+"""Fitting `fast` schedules, and the denoiser inside them, by descent through the solver."""
 
 import math
 from collections.abc import Callable, Sequence

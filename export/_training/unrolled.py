@@ -74,7 +74,7 @@ def restore_linear(
 def restore_speckled(
     table: Tensor, observed: Tensor, looks: float, noise: float, network: Network
 ) -> Tensor:
-    """Despeckle a 1×H×W log intensity whose middle level is 0. `noise` is on the network's scale."""
+    """Despeckle a 1×H×W log intensity centred on 0. `noise` is on the network's scale."""
 
     def data_step(point: Tensor, weight: Tensor, smoothness: Tensor, chroma: Tensor) -> Tensor:
         x = torch.maximum(point, observed - 3)

@@ -1,0 +1,50 @@
+"""`ered-onnx degrade`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ered_onnx._cli import options
+from ered_onnx._cli.telling import say
+from ered_onnx.errors import InputError
+
+
+@click.command("degrade", short_help="Make an observation from a clean picture.")
+@click.argument("source", metavar="CLEAN", type=click.Path(path_type=Path, readable=False))
+@click.option("-o", "--output", metavar="OUT", required=True, type=click.Path(path_type=Path))
+@options.problem
+@options.seed
+def command(source: Path, output: Path, **settings: Any) -> None:
+    """Blur, shrink, speckle or add noise to a picture, to try `restore` on.
+
+    A .npy or .tif output holds unclipped floats, and the other formats 8 bits. A picture
+    is speckled as a grey amplitude unless --sar says otherwise.
+
+    \b
+      ered-onnx degrade clean.png -o seen.png --task deblur --kernel disk:3 --noise 2
+    """
+    import numpy as np
+
+    from ered_onnx import degrade
+    from ered_onnx._files import formats
+    from ered_onnx._files.pictures import open_picture, write_array
+    from ered_onnx._jobs.file import same_file
+
+    if any(same_file(Path(path), output) for path in (source, settings["kernel"]) if path):
+        raise InputError(f"{output} is an input, and is never overwritten")
+    radar, eight_bits = settings["task"] == "despeckle", formats.for_output(output).bits
+    with open_picture(source, radar=radar) as picture:
+        layer, pages = picture.layers[0], picture.pages
+        photograph = radar and len(picture.layers) == 1 and layer.colour == "rgb"
+        if len(pages) > 1 and not photograph:
+            raise InputError(f"{source} has {len(pages)} pages or bands, and degrade takes one")
+        clean = np.mean([page[:, :] for page in pages], 0)
+        if radar:
+            plain = layer.dtype.kind == "u" and not layer.geo
+            settings["sar"] = settings["sar"] or picture.units or ("amplitude" if plain else None)
+    if radar and eight_bits and layer.dtype.kind != "u":
+        raise InputError(f"{output} cannot hold {layer.dtype} radar values; use .tif or .npy")
+    observed = degrade(clean, **settings)
+    write_array(output, observed / layer.white if radar and eight_bits else observed)
+    say(f"wrote {output}")

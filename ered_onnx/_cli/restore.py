@@ -1,0 +1,120 @@
+"""`ered-onnx restore`."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ered_onnx._cli import options
+from ered_onnx._cli.telling import device_line, progress_bar, say, tell
+from ered_onnx.errors import InputError
+
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+def _check_side_outputs(outputs: list[Path], inputs: list[Path]) -> None:
+    from ered_onnx._files.atomic import check_writable
+    from ered_onnx._jobs.file import same_file
+
+    for index, path in enumerate(outputs):
+        check_writable(path)
+        if any(same_file(path, other) for other in (*inputs, *outputs[:index])):
+            raise InputError(f"{path} is given twice, and would be overwritten")
+
+
+@click.command("restore", short_help="Restore pictures or radar scenes.")
+@click.argument("sources", metavar="IN...", nargs=-1, required=True, type=_PATH)
+@click.option("-o", "--output", metavar="OUT", required=True, help="A file, or a folder.")
+@options.problem
+@click.option("--white", type=float, help="The stored value of white, such as 4095 for 12 bits.")
+@options.method
+@options.model
+@click.option(
+    "--reference", type=_PATH, help="The clean picture, or a folder of them, to score by."
+)
+@click.option("--report", type=_PATH, metavar="FILE.json", help="Write a record of the run.")
+@click.option("--plot", type=_PATH, metavar="FILE.png", help="Draw before, after and the curves.")
+@click.option(
+    "--window",
+    metavar="ROW,COLUMN,HEIGHT,WIDTH",
+    callback=options.numbers(int, 4),
+    help="Restore and write only this part.",
+)
+@click.option("--tile", type=int, help="The side of a tile. Smaller tiles need less memory.")
+@click.option(
+    "--format", "suffix", metavar="png|tif|...", help="For the files of an output folder."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
+def command(
+    sources: tuple[Path, ...],
+    output: str,
+    reference: Path | None,
+    report: Path | None,
+    plot: Path | None,
+    window: tuple[int, int, int, int] | None,
+    suffix: str | None,
+    scheduler: str | None,
+    **chosen: Any,
+) -> int:
+    """Deblur, super-resolve, despeckle or denoise a file, several files or a folder.
+
+    Noise, looks and correlation are estimated where they are not given. A folder can be
+    interrupted: the same command then does only what is missing.
+
+    \b
+      ered-onnx restore shaken.jpg -o sharp.png --task deblur --kernel line:15,30
+      ered-onnx restore photos -o enlarged --task sr --scale 3
+      ered-onnx restore scene.tiff -o calm.tif --task despeckle --sar amplitude
+    """
+    from ered_onnx import FileOutcome, Settings, restore_file, restore_files
+    from ered_onnx._files.pictures import check_output
+
+    began, target = time.perf_counter(), Path(output)
+    batch = len(sources) > 1 or sources[0].is_dir() or target.is_dir()
+    batch = batch or output.endswith(("/", os.sep))
+    if batch and plot:
+        raise InputError("--plot draws one file, not a folder")
+    if suffix and not batch:
+        raise InputError("--format is for an output folder; a file's name gives its format")
+    if plot:
+        check_output(plot, None)
+    read = [*sources, reference, target, chosen["kernel"], chosen["model"]]
+    _check_side_outputs([p for p in (report, plot) if p], [Path(p) for p in read if p])
+    _check_side_outputs([] if batch else [target], [Path(p) for p in read[-2:] if p])
+    denoiser = options.take_denoiser(chosen, remote=scheduler is not None)
+    settings = Settings(**chosen)
+
+    with progress_bar() as advance:
+        shared = {
+            "denoiser": denoiser,
+            "window": window,
+            "scheduler": scheduler,
+            "advance": advance,
+        }
+        if batch:
+            more = {"suffix": suffix, "references": reference, "watch": tell}
+            outcomes = restore_files(sources, target, settings, **shared, **more)  # type: ignore[arg-type]
+        else:
+            runs = restore_file(sources[0], target, settings, reference=reference, **shared)  # type: ignore[arg-type]
+            outcomes = [FileOutcome(source=sources[0], target=target, status="restored", runs=runs)]
+            tell(outcomes[0])
+    if not scheduler:
+        say(device_line(denoiser))
+    if report:
+        from ered_onnx._jobs.report import write_report
+
+        write_report(report, outcomes, time.perf_counter() - began)
+    if plot:
+        from ered_onnx._jobs.file import Job
+        from ered_onnx._jobs.plot import write_plot
+
+        write_plot(
+            plot, Job(sources[0], target, settings, window=window), next(iter(runs.values()))
+        )
+    statuses = [outcome.status for outcome in outcomes]
+    if batch:
+        restored, kept, failed = map(statuses.count, ("restored", "kept", "failed"))
+        say(f"{restored} restored, {kept} already done, {failed} failed")
+    return int("failed" in statuses)

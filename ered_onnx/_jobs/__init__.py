@@ -1,0 +1,1 @@
+"""Restoring files and folders, here or on a cluster, and reporting on it."""

@@ -1,0 +1,138 @@
+"""`restore_files`: many files into a folder, resumably."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._files.atomic import check_writable, remove_leftovers
+from ered_onnx._files.pictures import check_output
+from ered_onnx._jobs.file import Job, PathLike, Window, hire, run_job
+from ered_onnx._jobs.ledger import NAME, Ledger, fingerprint
+from ered_onnx._jobs.listing import pair_up
+from ered_onnx._jobs.report import settings_as_json
+from ered_onnx._restoration.arrays import as_settings
+from ered_onnx._restoration.pages import Crew
+from ered_onnx._restoration.prior import Prior
+from ered_onnx._restoration.results import Run
+from ered_onnx._restoration.settings import Settings
+from ered_onnx.errors import EredError, InputError
+
+_MOST_OPEN = 32  # files in flight on a cluster
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOutcome:
+    """What became of one file of a batch."""
+
+    source: Path
+    target: Path
+    #: "restored", "failed", or "kept" if an earlier run had made the same output.
+    status: str
+    #: The record of each page or band, by its name.
+    runs: dict[str, Run] = field(default_factory=dict)
+    error: str = ""
+
+
+def _recipe(settings: Settings, window: Window | None, denoiser: Denoiser) -> str:
+    network = Prior(denoiser, settings).network
+    assert network
+    given = {name: value for name, value in settings_as_json(settings).items() if value is not None}
+    parts = [given, window, network.sha256, denoiser._precision, repr(denoiser._hints)]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _attempt(job: Job, crew: Crew, ledger: Ledger, weight: float) -> FileOutcome:
+    """`weight` is the file's share of the batch."""
+    done = 0.0
+
+    def advance(share: float) -> None:
+        nonlocal done
+        done += share
+        if crew.advance:
+            crew.advance(share * weight)
+
+    outcome = FileOutcome(source=job.source, target=job.target, status="restored")
+    try:
+        before = fingerprint(job.source) if job.source.is_file() else {}
+        runs = run_job(job, replace(crew, advance=advance))
+        ledger.add(before, job.target)
+    except (EredError, MemoryError, OSError) as error:
+        cause = getattr(error, "strerror", None) or str(error) or "out of memory"
+        named = cause if str(job.source) in cause else f"{job.source}: {cause}"
+        outcome = replace(outcome, status="failed", error=named)
+    else:
+        if ledger.has_other_recipe(job.target):
+            note = ("made again, because the settings or the model have changed",)
+            runs = {name: replace(run, notes=note + run.notes) for name, run in runs.items()}
+        outcome = replace(outcome, runs=runs)
+    advance(1 - done)
+    return outcome
+
+
+def restore_files(
+    sources: PathLike | Sequence[PathLike],
+    folder: PathLike,
+    task: str | Settings,
+    *,
+    denoiser: Denoiser | None = None,
+    suffix: str | None = None,
+    references: PathLike | None = None,
+    window: Window | None = None,
+    scheduler: str | None = None,
+    advance: Callable[[float], None] | None = None,
+    watch: Callable[[FileOutcome], None] | None = None,
+    **settings: Any,
+) -> list[FileOutcome]:
+    """Restore files, and the pictures in folders, into `folder`, keeping names and subfolders.
+
+    A file that fails is reported in its outcome, and the rest go on. Outputs that an earlier run
+    made from the same input and settings are kept. `suffix`, such as ".png", changes the format.
+    `references` is a folder of clean pictures under the inputs' names. `watch` is given each
+    outcome as it comes. The other arguments are those of `restore_file`.
+    """
+    chosen, folder = as_settings(task, settings), Path(folder)
+    if not isinstance(denoiser, Denoiser | None):
+        raise InputError("a batch needs a Denoiser, whose hash tells whether an output is current")
+    if suffix:
+        suffix = "." + suffix.lstrip(".")
+        check_output(Path(f"result{suffix}"), None)
+    paths = [sources] if isinstance(sources, str | os.PathLike) else sources
+    pairs = pair_up([Path(path) for path in paths], folder, suffix)
+    check_writable(folder / NAME)
+
+    def job(source: Path, target: Path) -> Job:
+        name = target.relative_to(folder).with_name(source.name)
+        return Job(source, target, chosen, Path(references, name) if references else None, window)
+
+    with ExitStack() as stack:
+        # Closed last, so that losing the cluster has already woken the threads that wait for it.
+        threads = stack.enter_context(ExitStack())
+        crew = hire(stack, denoiser, scheduler, advance=advance)
+        assert isinstance(crew.denoiser, Denoiser)
+        ledger = Ledger(folder, _recipe(chosen, window, crew.denoiser))
+        remove_leftovers([target for _, target in pairs])
+        jobs = {pair: job(*pair) for pair in pairs if not ledger.is_current(*pair)}
+
+        def attempt(job: Job) -> FileOutcome:
+            return _attempt(job, crew, ledger, 1 / len(jobs))
+
+        attempts: Iterator[FileOutcome] = map(attempt, jobs.values())
+        if crew.spread:
+            pool = ThreadPoolExecutor(min(crew.spread.width, _MOST_OPEN))
+            threads.callback(pool.shutdown)
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+            attempts = pool.map(attempt, jobs.values())
+        outcomes = []
+        for source, target in pairs:
+            kept = FileOutcome(source=source, target=target, status="kept")
+            outcomes.append(next(attempts) if (source, target) in jobs else kept)
+            if watch:
+                watch(outcomes[-1])
+        return outcomes

@@ -1,0 +1,93 @@
+"""Solving tiles on a Dask cluster. Files are read and written here, so workers need none."""
+
+import logging
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+from ered_onnx import __version__
+from ered_onnx._extras import require
+from ered_onnx._restoration.tally import Tally
+from ered_onnx._restoration.tile import Tile, solve
+from ered_onnx._types import Array, Denoise
+from ered_onnx.errors import DeviceError, EredError
+
+_PATIENCE = 15  # seconds, for the scheduler to answer and again for a first worker to come
+_ORPHANED = 120  # seconds for which a job outlives the last worker
+
+
+def _solve_parcel(version: str, parcel: bytes) -> tuple[Array, Tally]:
+    """The parcel is opened in the task, so that a model that fails to load fails only the task."""
+    import cloudpickle
+
+    if version != __version__:
+        raise DeviceError(f"a worker has ered-onnx {__version__}, and this is {version}")
+    return solve(*cloudpickle.loads(parcel))
+
+
+class Cluster:
+    """A connection, and a `Spread` that any number of threads may use."""
+
+    def __init__(self, address: str, denoiser: Denoise) -> None:
+        require("distributed", "cluster", "--scheduler")
+        from distributed import Client
+
+        self._address, self._denoiser = address, denoiser
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        # Tiles travel inside their tasks on purpose: scattered data dies with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        try:
+            self._client = Client(address, timeout=_PATIENCE, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise DeviceError(f"no Dask scheduler answers at {address}: {error}") from error
+        try:
+            self._wait_for_worker(_PATIENCE)
+        except DeviceError:
+            self._client.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._client.close()
+
+    def _wait_for_worker(self, seconds: float) -> None:
+        try:
+            self._client.wait_for_workers(1, timeout=seconds)
+        except TimeoutError as error:
+            raise DeviceError(f"the cluster at {self._address} has no worker") from error
+
+    @property
+    def width(self) -> int:
+        """How many tasks keep every worker busy."""
+        try:
+            return sum(self._client.nthreads().values()) + 1
+        except Exception as error:  # as in `_result`
+            raise DeviceError(f"the cluster at {self._address} failed: {error!r}") from error
+
+    def __call__(self, tiles: Iterable[Tile]) -> Iterator[tuple[Array, Tally]]:
+        import cloudpickle
+
+        pending: deque[Any] = deque()
+        for tile in tiles:
+            width, parcel = self.width, cloudpickle.dumps((tile, self._denoiser))
+            pending.append(self._client.submit(_solve_parcel, __version__, parcel, pure=False))
+            while len(pending) > width:
+                yield self._result(pending.popleft())
+        while pending:
+            yield self._result(pending.popleft())
+
+    def _result(self, future: Any) -> tuple[Array, Tally]:
+        try:
+            while True:
+                try:
+                    return future.result(timeout=5)
+                except TimeoutError:
+                    self._wait_for_worker(_ORPHANED)
+        except (EredError, MemoryError):
+            raise
+        except Exception as error:  # Dask's failures have no narrower common base
+            cause = str(error).partition("\n")[0] or type(error).__name__
+            raise DeviceError(f"the cluster at {self._address} failed: {cause}") from error

@@ -1,0 +1,145 @@
+"""`restore_file`: a file in, a file out, streamed."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ered_onnx._engine.denoiser import shared
+from ered_onnx._files.atomic import check_writable
+from ered_onnx._files.pictures import Picture, check_output, open_picture, write_picture
+from ered_onnx._restoration.arrays import as_settings
+from ered_onnx._restoration.pages import Callback, Crew, PageRestoration
+from ered_onnx._restoration.plan import Origin, plan_pages
+from ered_onnx._restoration.prior import Prior
+from ered_onnx._restoration.results import Run
+from ered_onnx._restoration.settings import Settings
+from ered_onnx._types import Denoise, Windowed
+from ered_onnx.errors import InputError
+
+PathLike = str | os.PathLike[str]
+#: Row, column, height and width.
+Window = tuple[int, int, int, int]
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Path
+    target: Path
+    settings: Settings
+    reference: Path | None = None
+    window: Window | None = None
+
+
+def same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def open_source(job: Job, stack: ExitStack) -> Picture:
+    picture = stack.enter_context(open_picture(job.source, radar=job.settings.task == "despeckle"))
+    return picture.crop(*job.window) if job.window else picture
+
+
+def _origin(picture: Picture) -> Origin:
+    layer = picture.layers[0]
+    return Origin(
+        name=str(picture.path),
+        full_scale=layer.white,
+        lossy=picture.lossy,
+        quantisation=picture.quantisation,
+        units=picture.units,
+        modulus=layer.dtype.kind == "c",
+    )
+
+
+def _references(job: Job, source: Picture, scale: int, stack: ExitStack) -> list[Windowed | None]:
+    if job.reference is None:
+        return [None] * len(source.pages)
+    clean = stack.enter_context(open_picture(job.reference, radar=source.radar))
+    if len(clean.pages) != len(source.pages):
+        raise InputError(
+            f"the reference has {len(clean.pages)} pages or bands and {job.source} has "
+            f"{len(source.pages)}"
+        )
+    wanted, found = ([*picture.pages[0].shape[:2]] for picture in (source, clean))
+    if job.window and found != [side * scale for side in wanted]:
+        clean = clean.crop(*(number * scale for number in job.window))
+    elif [side // scale for side in found] == wanted and scale > 1:
+        # Downscaling dropped the rows and columns beyond a multiple of the scale.
+        clean = clean.crop(0, 0, wanted[0] * scale, wanted[1] * scale)
+    return list(clean.pages)
+
+
+def run_job(job: Job, crew: Crew) -> dict[str, Run]:
+    """`crew.advance` is given shares of the whole file."""
+    if any(path and same_file(path, job.target) for path in (job.source, job.reference)):
+        raise InputError(f"{job.target} is an input, and is never overwritten")
+    check_output(job.target, None)
+    check_writable(job.target)
+    scale = job.settings.scale or (2 if job.settings.task == "sr" else 1)
+    with ExitStack() as stack:
+        source = open_source(job, stack)
+        notes = tuple(check_output(job.target, source, scale))
+        references = _references(job, source, scale, stack)
+        pages = source.pages
+        plans = plan_pages(pages, _origin(source), job.settings, Prior(crew.denoiser, job.settings))
+        if advance := crew.advance:
+            crew = replace(crew, advance=lambda share: advance(share / len(pages)))
+        restorations = [
+            PageRestoration(page, replace(plan, notes=plan.notes + notes), crew, reference)
+            for page, plan, reference in zip(pages, plans, references, strict=True)
+        ]
+        write_picture(job.target, (each.bands() for each in restorations), source, scale)
+        return dict(zip(_distinct(source.names), (r.record() for r in restorations), strict=True))
+
+
+def _distinct(names: list[str]) -> Iterator[str]:
+    for number, name in enumerate(names, 1):
+        yield "" if len(names) == 1 else name if names.count(name) == 1 else f"{name} ({number})"
+
+
+def restore_file(
+    source: PathLike,
+    target: PathLike,
+    task: str | Settings,
+    *,
+    denoiser: Denoise | None = None,
+    reference: PathLike | None = None,
+    window: Window | None = None,
+    scheduler: str | None = None,
+    callback: Callback | None = None,
+    advance: Callable[[float], None] | None = None,
+    **settings: Any,
+) -> dict[str, Run]:
+    """Restore a file of any size, keeping its depth and metadata. `target` appears whole or not.
+
+    The arguments are those of `restore`. `window` is (row, column, height, width), `scheduler`
+    the address of a Dask cluster, and `advance` is given each share of the work as it gets done.
+    Returns the record of each page or band by its name, which is "" if there is only one.
+    """
+    clean = None if reference is None else Path(reference)
+    job = Job(Path(source), Path(target), as_settings(task, settings), clean, window)
+    with ExitStack() as stack:
+        return run_job(job, hire(stack, denoiser, scheduler, callback, advance))
+
+
+def hire(
+    stack: ExitStack,
+    denoiser: Denoise | None,
+    scheduler: str | None,
+    callback: Callback | None = None,
+    advance: Callable[[float], None] | None = None,
+) -> Crew:
+    crew = Crew(shared() if denoiser is None else denoiser, callback, advance)
+    if scheduler is None:
+        return crew
+    if callback:
+        raise InputError("a callback cannot follow steps that run on a cluster")
+    from ered_onnx._jobs.cluster import Cluster
+
+    return replace(crew, spread=stack.enter_context(Cluster(scheduler, crew.denoiser)))

@@ -1,0 +1,115 @@
+"""The picture of `--plot`: the observation, the result and the curves of a run."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from ered_onnx._files.pictures import open_picture, write_array
+from ered_onnx._jobs.file import Job, open_source
+from ered_onnx._physics.speckle import to_intensity
+from ered_onnx._restoration.results import Run
+from ered_onnx._types import Array, Windowed
+
+_LARGEST, _SMALLEST = 768, 320  # a panel's side: larger pictures show their middle
+_TITLE, _GAP, _CHART = 30, 8, 240
+_INK, _RULE, _CURVE = (30, 30, 30), (215, 215, 215), (20, 90, 190)
+
+
+def _write(canvas: Array, text: str, x: float, y: float, size: float = 0.45) -> None:
+    cv2.putText(
+        canvas, text, (int(x), int(y)), cv2.FONT_HERSHEY_SIMPLEX, size, _INK, 1, cv2.LINE_AA
+    )
+
+
+def panel(picture: Array, title: str, zoom: int = 1) -> Array:
+    """A picture in [0, 1] as RGB bytes under its title."""
+    pixels = np.atleast_3d(np.nan_to_num(picture).clip(0, 1) * 255).round().astype(np.uint8)
+    pixels = pixels.repeat(zoom, 0).repeat(zoom, 1)
+    height, width = pixels.shape[:2]
+    canvas = np.full((height + _TITLE, max(width, _SMALLEST), 3), 255, np.uint8)
+    canvas[_TITLE:, :width] = pixels
+    _write(canvas, title, 2, _TITLE - 10, 0.55)
+    return canvas
+
+
+def _chart(values: Sequence[float], title: str, width: int, logarithmic: bool) -> Array:
+    canvas = np.full((_CHART, width, 3), 255, np.uint8)
+    _write(canvas, title, 2, _TITLE - 10, 0.55)
+    y = np.log10(np.maximum(values, 1e-12)) if logarithmic else np.minimum(values, 200)
+    low, high = y.min() - 0.005, y.max() + 0.005
+    left, right, top, bottom = 70, width - 30, _TITLE + 10, _CHART - 30
+    for level in np.linspace(low, high, 4):
+        row = int(np.interp(level, (low, high), (bottom, top)))
+        cv2.line(canvas, (left, row), (right, row), _RULE)
+        _write(canvas, f"{10**level:.2g}" if logarithmic else f"{level:.2f}", 2, row + 4)
+    x = np.linspace(left, right, len(y))
+    for index in np.unique(np.linspace(0, len(y) - 1, 6).round().astype(int)):
+        _write(canvas, str(index + 1), x[index] - 4, bottom + 20)
+    points = np.stack([x, np.interp(y, (low, high), (bottom, top))], 1).round().astype(np.int32)
+    cv2.polylines(canvas, [points], False, _CURVE, 2, cv2.LINE_AA)
+    for point in points.tolist() if len(points) <= 30 else []:
+        cv2.circle(canvas, point, 4, _CURVE, -1, cv2.LINE_AA)
+    return canvas
+
+
+def joined(parts: Sequence[Array], axis: int) -> Array:
+    """Side by side for axis 1, or one under another, on white."""
+    across = max(part.shape[1 - axis] for part in parts)
+    padded = []
+    for part in parts:
+        widths = [(0, across - part.shape[1 - axis])] * 2
+        widths[axis] = (_GAP // 2, _GAP // 2)
+        padded.append(np.pad(part, [*widths, (0, 0)], constant_values=255))
+    return np.concatenate(padded, axis)
+
+
+def _middle(page: Windowed, side: int, scale: int) -> Array:
+    rows, cols = ((max(n // scale - side, 0) // 2) * scale for n in page.shape[:2])
+    return page[rows : rows + side * scale, cols : cols + side * scale]
+
+
+def _radar_panels(before: Array, after: Array, units: str, run: Run) -> list[Array]:
+    before, after = to_intensity(before, units), to_intensity(after, str(run.settings.sar))
+    data = after > 0
+    white = np.quantile(after[data], 0.98) * 1.5 if data.any() else 1
+    ratio = np.divide(before, after, np.ones_like(after), where=data)
+    spread = 5 / np.sqrt(run.settings.looks or 1)
+    mean = f", mean {run.speckle.ratio_mean:.3f}" if run.speckle else ""
+    return [
+        panel(np.sqrt(before.clip(0) / white), "observation"),
+        panel(np.sqrt(after.clip(0) / white), "result"),
+        panel(0.5 + (ratio - 1) / spread, f"observation / result{mean}"),
+    ]
+
+
+def write_plot(path: Path, job: Job, run: Run) -> None:
+    """Draw the first page of a finished job."""
+    settings, scale = run.settings, run.settings.scale or 1
+    with ExitStack() as stack:
+        source = open_source(job, stack)
+        target = stack.enter_context(open_picture(job.target, radar=source.radar))
+        before = _middle(source.pages[0], _LARGEST // scale, 1)
+        after = _middle(target.pages[0], _LARGEST // scale, scale)
+        layer = source.layers[0]
+    if source.radar:
+        units = "amplitude" if layer.dtype.kind == "c" else str(settings.sar)
+        panels = _radar_panels(before, after, units, run)
+    else:
+        contrast = layer.white / settings.white if settings.white else 1
+        zoom = max(_SMALLEST // max(after.shape[:2]), 1)
+        score = f", {run.psnr:.2f} dB" if run.psnr else ""
+        panels = [
+            panel(before * contrast, "observation", zoom * scale),
+            panel(after * contrast, f"result{score}", zoom),
+        ]
+    rows = [joined(panels, 1)]
+    width = rows[0].shape[1] // 2 - _GAP
+    curves = [([step.residual for step in run.steps], "residual at each step", True)]
+    if run.psnr is not None:
+        curves.append(([step.psnr or 0 for step in run.steps], "PSNR in dB at each step", False))
+    if run.steps:
+        rows.append(joined([_chart(y, title, width, log) for y, title, log in curves], 1))
+    write_array(path, joined(rows, 0) / 255)

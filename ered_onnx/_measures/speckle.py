@@ -1,0 +1,93 @@
+"""The number of looks and the spatial correlation of speckle, from a scene's calmest blocks.
+
+Half the mean squared difference of log intensities d pixels apart is ψ′(L)(1 − ρ(d)) for speckle.
+It levels off within a few pixels; whatever still rises beyond them is the scene.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ered_onnx._types import Array
+
+BLOCK = 16
+MOST_LOOKS = 1000.0
+_LAGS = np.arange(1, 7)
+_WHITE_BELOW = 0.1  # a smaller correlation is within the error of this estimate
+
+
+@dataclass(frozen=True)
+class Speckle:
+    looks: float
+    correlation: tuple[float, float]
+    #: The row and column of each calm block that they were measured on.
+    calm: Array
+
+
+def _mean(values: Array, axis: tuple[int, ...] | None = None) -> Array:
+    """The mean of what is not NaN, or NaN."""
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values, 0).sum(axis) / known.sum(axis)
+
+
+def _cut(patches: Array, tall: int, wide: int) -> Array:
+    """N×H×W as N×(H/tall)×(W/wide)×tall×wide."""
+    count, down, across = len(patches), patches.shape[1] // tall, patches.shape[2] // wide
+    cells = patches[:, : down * tall, : across * wide].reshape(count, down, tall, across, wide)
+    return cells.swapaxes(2, 3)
+
+
+def _variogram(blocks: Array, axis: int) -> Array:
+    """One row for each block, one column for each lag."""
+    lines = np.moveaxis(blocks, axis, 1)
+    return np.stack([_mean((lines[:, d:] - lines[:, :-d]) ** 2, (1, 2)) / 2 for d in _LAGS], 1)
+
+
+def _looks(variance: float) -> float:
+    looks = np.geomspace(MOST_LOOKS, 0.3, 400)
+    return float(np.interp(variance, special.polygamma(1, looks), looks))
+
+
+def _intensity_correlation(of_logs: float, looks: float) -> float:
+    """Invert cov(log I, log I′) = Σ ρᵏ B(k, L) / k."""
+    rho, k = np.linspace(0, 0.95, 96), np.arange(1, 200)
+    covariance = (rho[:, None] ** k * special.beta(k, looks) / k).sum(1)
+    found = float(np.interp(of_logs, covariance / special.polygamma(1, looks), rho))
+    return round(found, 3) if found >= _WHITE_BELOW else 0.0
+
+
+def estimate_speckle(logs: Array, corners: Array) -> Speckle | None:
+    """`logs` is N×h×w log intensity, NaN where there is none. None if there is too little."""
+    if not len(logs) or min(logs.shape[1:]) < 8:
+        return None
+    tall, wide = (min(BLOCK, side) for side in logs.shape[1:])
+    blocks = _cut(logs, tall, wide)
+    places = np.stack(np.indices(blocks.shape[1:3]), 2) * (tall, wide) + corners[:, None, None]
+    blocks, places = blocks.reshape(-1, tall, wide), places.reshape(-1, 2)
+    variograms = np.stack([_variogram(blocks, 1), _variogram(blocks, 2)], 1)
+    filled = np.mean(~np.isnan(blocks), (1, 2))
+    usable = (filled >= 0.9 * filled.max()) & (variograms > 0).all((1, 2))
+    if not usable.any():
+        return Speckle(MOST_LOOKS, (0.0, 0.0), places[:0]) if filled.max() == 1 else None
+    blocks, places, variograms = blocks[usable], places[usable], variograms[usable]
+
+    # Calm is judged by coarse means, which hold little of the speckle that is then measured.
+    coarse = _mean(_cut(blocks, 4, 4), (3, 4))
+    unrest = _mean((coarse - _mean(coarse, (1, 2))[:, None, None]) ** 2, (1, 2))
+    calm = unrest <= 2.5 * np.quantile(unrest, 0.08)
+    # A point target barely moves a mean of logs, but it is far outside any speckle.
+    total = variograms[..., 2:].mean((1, 2))
+    calm &= total <= 1.6 * np.median(total[calm])
+    curves = variograms[calm].mean(0)
+
+    # The sill is the far lags' line, taken back to where a smooth scene has not begun to rise.
+    far = curves.mean(0)[2:]
+    slope = max(np.polyfit(_LAGS[2:], far, 1)[0], 0)
+    sill = max(far.mean() - slope * (_LAGS[2:].mean() - 1), curves[:, 0].min())
+    if curves[:, 0].mean() > (1 - _WHITE_BELOW) * sill:
+        sill = curves[:, 0].min()
+    looks = _looks(sill)
+    down, across = (_intensity_correlation(1 - near / sill, looks) for near in curves[:, 0])
+    return Speckle(float(f"{looks:.3g}"), (down, across), places[calm])

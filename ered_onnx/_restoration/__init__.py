@@ -1,0 +1,1 @@
+"""From settings and an observation to a restored picture, tile by tile."""

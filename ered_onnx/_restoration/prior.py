@@ -1,0 +1,64 @@
+"""The denoiser of one restoration, whatever the caller handed in, with its calls counted."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._restoration.settings import Settings
+from ered_onnx._solvers.equivariant import EquivariantDenoiser
+from ered_onnx._types import Array, Denoise
+from ered_onnx.errors import InputError, ModelError
+
+# All that tiling can assume of a plain function.
+_UNKNOWN = ModelInfo(
+    architecture="function",
+    channels=3,
+    sigma_min=0,
+    sigma_max=255,
+    size_multiple=8,
+    receptive_field=129,
+)
+
+
+class Prior:
+    def __init__(self, denoiser: Denoise, settings: Settings) -> None:
+        if not callable(denoiser):
+            raise InputError("the denoiser must be a Denoiser, or a function of (picture, σ)")
+        #: Whether the run follows a fitted schedule, for which there are models of their own.
+        self.scheduled = (
+            settings.method == "fast" and settings.task != "denoise" and settings.sigma is None
+        )
+        inner, self._calls_each = denoiser, 1
+        while isinstance(inner, EquivariantDenoiser):
+            inner, self._calls_each = inner.denoiser, self._calls_each * inner.calls
+        self._wrapped = None if isinstance(denoiser, Denoiser) else denoiser
+        task = settings.task if self.scheduled and self._wrapped is None else ""
+        self.network = inner._network(task) if isinstance(inner, Denoiser) else None
+        self.info = self.network.info if self.network else _UNKNOWN
+        if self.network and self.info.noise != "gaussian" and task != "despeckle":
+            raise ModelError(
+                f"{self.network.name} only despeckles, with the fast method's defaults"
+            )
+        self.calls, self.seconds = 0, 0.0
+
+    def _counted(self, function: Callable[..., Array], picture: Array, *rest: object) -> Array:
+        began = time.perf_counter()
+        result = function(picture, *rest)
+        self.seconds += time.perf_counter() - began
+        self.calls += self._calls_each
+        if np.shape(result) != picture.shape:
+            raise ModelError(f"the denoiser turned shape {picture.shape} into {np.shape(result)}")
+        return result
+
+    def denoise(self, picture: Array, sigma: float, rough: bool = False) -> Array:
+        if self._wrapped is not None:
+            return self._counted(self._wrapped, picture, sigma)
+        assert self.network
+        return self._counted(self.network.denoise, picture, sigma, rough)
+
+    def despeckle(self, logs: Array, sigma: float, correlation: tuple[float, float]) -> Array:
+        assert self.network
+        return self._counted(self.network.despeckle, logs, sigma, correlation)

@@ -1,0 +1,84 @@
+"""Cutting a picture into overlapping windows, of which only the cores are kept."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._restoration.settings import Settings
+from ered_onnx._types import Array, Windowed
+
+TILE = 1216
+_BAND = 40_000_000  # values in a row of tiles; a very wide picture gets flatter tiles
+_NEAR = 48  # beyond this many pixels a network's sight is faint, and counts a third
+
+
+@dataclass(frozen=True)
+class Span:
+    """Along one axis of the observation. A periodic picture's window may pass its ends."""
+
+    window: range
+    core: range
+
+    def inner(self, scale: int) -> slice:
+        """Where the core lies in the window's result."""
+        first = self.window.start
+        return slice((self.core.start - first) * scale, (self.core.stop - first) * scale)
+
+    def outer(self, scale: int) -> slice:
+        """Where the core lies in the whole result."""
+        return slice(self.core.start * scale, self.core.stop * scale)
+
+
+def overlap(settings: Settings, info: ModelInfo) -> int:
+    """The context, in observed pixels, that a core needs on each side."""
+    reach = info.receptive_field // 2
+    reach = min(reach, _NEAR) + max(reach - _NEAR, 0) // 3
+    if settings.kernel is not None:
+        # The unknown scene beyond a window disturbs it for about two kernel lengths.
+        reach += 2 * max(settings.kernel.shape)
+    elif settings.task == "despeckle":
+        reach = max(reach, _NEAR)
+    return math.ceil(reach / (settings.scale or 1))
+
+
+def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> list[Span]:
+    """Even cores of about `side`. Windows keep the picture's phase on the network's grid, counted
+    from either end, so that a flipped tile is also denoised as the flipped picture would be."""
+    count = max(math.ceil((length - 2 * margin) / side), 1)
+    step = math.ceil(length / count / multiple) * multiple
+    result = []
+    for start, stop in pairwise([*range(0, length, step), length]):
+        first = (start - margin) // multiple * multiple
+        last = length - (length - stop - margin) // multiple * multiple
+        window = range(first, last) if wrap else range(max(first, 0), min(last, length))
+        result.append(Span(window, range(start, stop)))
+    return result
+
+
+def layout(shape: tuple[int, ...], settings: Settings, info: ModelInfo) -> list[list[Span]]:
+    """The spans down and across."""
+    scale, margin = settings.scale or 1, overlap(settings, info)
+    side = max((settings.tile or TILE) // scale, 1)
+    sides = (min(side, max(_BAND // (math.prod(shape[1:]) * scale**2), 2 * margin, 1)), side)
+    # Radar levels are matched on cells of 8 pixels.
+    multiple = math.lcm(info.size_multiple, 8 if settings.task == "despeckle" else 1)
+
+    def cut(wrap: bool) -> list[list[Span]]:
+        return [spans(n, s, margin, multiple, wrap) for n, s in zip(shape, sides, strict=False)]
+
+    down, across = cut(wrap=False)
+    whole = len(down) == len(across) == 1
+    return cut(wrap=settings.boundary == "periodic" and not whole)
+
+
+def read_rows(page: Windowed, rows: range) -> Array:
+    """Whole rows, which continue around the picture's ends."""
+    height, parts, top = page.shape[0], [], rows.start
+    while top < rows.stop:
+        count = min(rows.stop - top, height - top % height)
+        parts.append(page[top % height : top % height + count, :])
+        top += count
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -1,0 +1,86 @@
+"""The test problems of the benchmarks. They are built with SciPy, and not with our operators."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from ered_onnx._files.kernels import read_kernels
+from ered_onnx._types import Array
+
+
+@dataclass(frozen=True)
+class Case:
+    clean: Array
+    observed: Array
+    settings: dict[str, Any]
+
+
+def pictures(folder: Path) -> Iterator[Array]:
+    for path in sorted(folder.glob("*.png")):
+        yield np.asarray(Image.open(path), np.float64) / 255
+
+
+def deblurring_kernels(data: Path) -> list[Array]:
+    """Levin's eight, a 9×9 box, and a 25×25 Gaussian of width 1.6."""
+    profile = np.exp(-0.5 * (np.arange(-12, 13) / 1.6) ** 2)
+    found = read_kernels(data / "kernels" / "Levin09.mat")
+    return [k / k.sum() for k in (*found, np.ones((9, 9)), np.outer(profile, profile))]
+
+
+def _blurred(picture: Array, kernel: Array) -> Array:
+    from scipy.ndimage import convolve
+
+    return convolve(picture, kernel.reshape(kernel.shape + (1,) * (picture.ndim - 2)), mode="wrap")
+
+
+def _noisy(picture: Array, noise: float, seed: int) -> Array:
+    draw = np.random.default_rng(seed).standard_normal(picture.shape)
+    return (picture + noise / 255 * draw).astype(np.float32)
+
+
+def deblurring(
+    data: Path, boundary: str, folder: str = "cbsd10", noise: float = 5
+) -> Iterator[Case]:
+    pairs = zip(pictures(data / folder), deblurring_kernels(data), strict=False)
+    for number, (clean, kernel) in enumerate(pairs):
+        blurred = _blurred(clean, kernel)
+        if boundary == "open":
+            frame = tuple(slice(side // 2, -(side // 2)) for side in kernel.shape)
+            clean, blurred = clean[frame], blurred[frame]
+        settings = {"task": "deblur", "kernel": kernel, "noise": noise, "boundary": boundary}
+        yield Case(clean, _noisy(blurred, noise, number), settings)
+
+
+def super_resolution(data: Path, folder: str = "cbsd10") -> Iterator[Case]:
+    kernels = read_kernels(data / "kernels" / "kernels_12.mat")
+    for number, picture in zip(range(10), pictures(data / folder), strict=False):
+        clean = picture[: len(picture) // 2 * 2, : picture.shape[1] // 2 * 2]
+        kernel = kernels[number % 8]
+        settings = {"task": "sr", "kernel": kernel, "noise": 1, "scale": 2, "boundary": "periodic"}
+        yield Case(clean, _noisy(_blurred(clean, kernel)[::2, ::2], 1, number), settings)
+
+
+def despeckling(
+    data: Path, looks: int, width: float = 0, scene: str = "lelystad"
+) -> Iterator[Case]:
+    """Amplitudes. Correlated speckle, from a filter of this `width`, comes without its looks."""
+    from scipy.ndimage import gaussian_filter
+
+    amplitude = np.asarray(Image.open(data / "sar" / f"{scene}.png").convert("L"), np.float64)
+    columns = (256, 1024, 1792, 2560) if scene == "lelystad" else (32, 272, 512)
+    corners = [(row, column) for row in (128, 640) for column in columns]
+    for number, (row, column) in enumerate(corners):
+        clean = np.maximum(amplitude[row : row + 256, column : column + 256], 1)
+        rng = np.random.default_rng(number)
+        if width:
+            fields = rng.standard_normal((2 * looks, *clean.shape))
+            speckle = (gaussian_filter(fields, (0, width, width), mode="wrap") ** 2).sum(0)
+            speckle /= speckle.mean()
+        else:
+            speckle = rng.gamma(looks, 1 / looks, clean.shape)
+        settings = {"task": "despeckle", "sar": "amplitude", "looks": None if width else looks}
+        yield Case(clean, (clean * np.sqrt(speckle)).astype(np.float32), settings)
