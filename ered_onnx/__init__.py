@@ -21,6 +21,7 @@ from ered_onnx.errors import (
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
+    from ered_onnx._bundle.writer import Bundle, bundle
     from ered_onnx._engine.contract import ModelInfo
     from ered_onnx._engine.denoiser import Denoiser
     from ered_onnx._engine.foreign import ModelHints
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 
 # Names are imported when they are first used, so that `--help` does not load NumPy.
 _HOMES = {
+    "_bundle.writer": ("Bundle", "bundle"),
     "_engine.contract": ("ModelInfo",),
     "_engine.denoiser": ("Denoiser",),
     "_engine.foreign": ("ModelHints",),
@@ -51,6 +53,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "Bundle",
     "Denoiser",
     "DeviceError",
     "DivergenceError",
@@ -70,6 +73,7 @@ __all__ = [
     "SpeckleCheck",
     "Step",
     "Transform",
+    "bundle",
     "degrade",
     "psnr",
     "restore",

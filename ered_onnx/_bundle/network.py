@@ -1,0 +1,94 @@
+"""A denoiser's graph inside another, with what `_engine/network.py` does around each call."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import onnx
+
+from ered_onnx._bundle.graph import LEAST_OPSET, Value
+from ered_onnx._engine import contract
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx.errors import ModelError
+
+_PREFIX = "denoiser/"
+
+
+def _nested(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
+    yield graph
+    for node in graph.node:
+        for attribute in node.attribute:
+            if attribute.HasField("g"):
+                yield from _nested(attribute.g)
+
+
+def _rename(graph: onnx.GraphProto) -> None:
+    """A name may not hide one of an enclosing graph, as the model's `correlation` would."""
+    for inner in _nested(graph):
+        del inner.value_info[:]
+        for named in (*inner.input, *inner.output, *inner.initializer):
+            named.name = _PREFIX + named.name
+        for node in inner.node:
+            node.input[:] = [name and _PREFIX + name for name in node.input]
+            node.output[:] = [name and _PREFIX + name for name in node.output]
+
+
+class Network:
+    """It can be called once, in a loop's body: that is what stores the weights once."""
+
+    def __init__(self, content: bytes, name: str) -> None:
+        model = onnx.load_from_string(content)
+        info = ModelInfo.from_metadata({entry.key: entry.value for entry in model.metadata_props})
+        if info is None:
+            raise ModelError(
+                f"cannot bundle {name}: another tool exported it; use ered-onnx export"
+            )
+        self.info, self.ir_version, self._graph = info, model.ir_version, model.graph
+        standard = ("", "ai.onnx")
+        for inner in _nested(model.graph):
+            for node in inner.node:
+                if node.domain not in standard:
+                    raise ModelError(
+                        f"cannot bundle {name}: {node.domain}.{node.op_type} is not a standard "
+                        "operator"
+                    )
+        self.opset = max(entry.version for entry in model.opset_import if entry.domain in standard)
+        if self.opset < LEAST_OPSET:
+            raise ModelError(
+                f"cannot bundle {name}: its opset is {self.opset}, and the least is {LEAST_OPSET}"
+            )
+        _rename(self._graph)
+
+    def _run(self, batch: Value, sigma: Value, **extra: Value) -> Value:
+        graph = batch.graph
+        sigmas = sigma.map("Expand", graph.ints(batch.side(0)))
+        for name, value in ({contract.IMAGE: batch, contract.SIGMA: sigmas} | extra).items():
+            graph.node("Identity", [value], [Value(graph, _PREFIX + name, value.dtype)])
+        # Weights beside their nodes are constants that ONNX Runtime can repack.
+        graph.proto.initializer.extend(self._graph.initializer)
+        graph.proto.node.extend(self._graph.node)
+        return Value(graph, self._graph.output[0].name, np.dtype(np.float32))
+
+    def _known(self, sigma: Value) -> Value:
+        return sigma.clip(self.info.sigma_min / 255, self.info.sigma_max / 255)
+
+    def denoise(self, planes: Value, sigma: Value, channels: int) -> Value:
+        # Three copies of a grey plane have the noise of a colour picture at σ√3 in its brightness.
+        copies = max(self.info.channels // channels, 1)
+        level, sides = sigma * math.sqrt(copies), planes.sides()
+        batch = planes.map("Tile", [copies, 1, 1]) if copies > 1 else planes
+        batch = batch.reshape(copies * channels // self.info.channels, self.info.channels, *sides)
+        # Noise outside the model's range is brought inside by changing the contrast.
+        known = self._known(level)
+        gain = known / level
+        result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, known) - 0.5) / gain
+        result = result.reshape(copies * channels, *sides)
+        return result.sum(0, keep=True) / copies if copies > 1 else result
+
+    def despeckle(self, logs: Value, sigma: Value, correlation: Value) -> Value:
+        known, sides = self._known(sigma), logs.sides()
+        gain = (known / sigma).at_least(1)
+        extra = {contract.CORRELATION: correlation.reshape(1, 2)}
+        return (
+            self._run(logs.reshape(1, 1, *sides) * gain, known, **extra).reshape(1, *sides) / gain
+        )

@@ -1,0 +1,108 @@
+"""A radar scene on its way to the solver and back: holes, point targets and radiometry."""
+
+import math
+
+import numpy as np
+
+from ered_onnx._bundle.graph import Value
+from ered_onnx._measures import survey
+from ered_onnx._restoration import radar
+
+_PER_DB = math.log(10) / 10
+_RANGE_WIDTH = 6  # as in the runtime's `out_of_range`
+
+
+def _median(logs: Value, echo: Value) -> Value:
+    """Over the whole patches, which are what the runtime's survey sees. 0 if they are blank."""
+    rows, cols = (side - side % side.at_most(survey._SIDE) for side in logs.sides())
+    known = logs[:rows, :cols].map("Compress", echo[:rows, :cols].reshape(-1))
+    known = known.map("Pad", known.graph.ints(0, (known.side(0) < 1).cast(np.int64)))
+    half = known.side(0) / 2 + 1
+    lower, upper = (known.graph.top(x, half).map("ReduceMin", keepdims=0) for x in (known, -known))
+    return (lower - upper) / 2
+
+
+def _cell_means(values: Value) -> Value:
+    cell = [radar.CELL] * 2
+    padded = values.pad([0] * 4, [0, 0, *(-side % radar.CELL for side in values.sides())])
+    return padded.map("AveragePool", kernel_shape=cell, strides=cell)
+
+
+def _mirrored(values: Value, reach: int) -> Value:
+    """Pad's own reflection refuses a picture that is narrower than the reach."""
+    for axis, side in zip((-2, -1), values.sides(), strict=True):
+        period = (2 * side - 2).at_least(1)
+        places = ((side + 2 * reach).count_up() - reach) % period
+        values = values.take(places.at_most(period - places), axis)
+    return values
+
+
+def _gaussian(values: Value, width: float, mirror: bool) -> Value:
+    """OpenCV's Gaussian blur. Beyond the border is the mirror image, or else zero."""
+    reach = (round(8 * width + 1) | 1) // 2
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    around = [0, 0, reach, reach]
+    values = _mirrored(values, reach) if mirror else values.pad(around, around)
+    for shape in ((1, 1, -1, 1), (1, 1, 1, -1)):
+        values = values.map("Conv", values.like(taps.reshape(shape) / taps.sum()))
+    return values
+
+
+def _smoothed(cells: Value) -> Value:
+    return _gaussian(cells, radar.LEVEL_WIDTH / radar.CELL, mirror=False)
+
+
+def _on_pixels(cells: Value, like: Value) -> Value:
+    rows, cols = like.sides()
+    scales = cells.like([1, 1, radar.CELL, radar.CELL])
+    return cells.map("Resize", None, scales, mode="linear")[:rows, :cols]
+
+
+def _ring_maximum(logs: Value) -> Value:
+    ring, (rows, cols) = radar.RING, logs.sides()
+    logs = _mirrored(logs, ring // 2)
+    wide, tall = (logs.map("MaxPool", kernel_shape=shape) for shape in ([1, ring], [ring, 1]))
+    return wide[:rows, :].map("Max", wide[ring - 1 :, :], tall[:cols], tall[ring - 1 :])
+
+
+class RadarScene:
+    """Every pixel without an echo is a hole: the solver sees the level of its surroundings."""
+
+    def __init__(self, values: Value, units: str) -> None:
+        self._values = values.reshape(1, 1, *values.sides())
+        # Amplitudes are never squared, so no unit overflows single precision.
+        self._db = units == "db"
+        self._per_unit = {"amplitude": 2, "intensity": 1, "db": _PER_DB}[units]
+        logs = (self._values if self._db else self._values.at_least(0).log()) * self._per_unit
+        echo = logs.finite() & (self._values > (-math.inf if self._db else 0))
+        # A scene without speckle is blank, whatever value it was filled with.
+        highest = self._values.where(echo, -math.inf).map("ReduceMax")
+        self._echo = echo & (self._values.where(echo, math.inf).map("ReduceMin") < highest)
+        self._centre = _median(logs, self._echo)
+        logs, self._counted = (logs - self._centre).where(self._echo, 0), self._echo.cast()
+        total, share = (_smoothed(_cell_means(x)) for x in (logs, self._counted))
+        self._logs = logs.where(self._echo, _on_pixels(total / (share + 1e-6), logs))
+        #: The log intensity less its median, 1×H×W.
+        self.logs = self._logs.reshape(1, *values.sides())
+
+    def out_of_range(self) -> Value:
+        """The smooth part that a denoiser for pictures would see beyond black or white."""
+        level = _gaussian(self._logs, _RANGE_WIDTH, mirror=True).reshape(1, *self.logs.sides())
+        return level - level.clip(-radar._IN_RANGE, radar._IN_RANGE)
+
+    def finished(self, logs: Value) -> Value:
+        """Log reflectivity in the scene's units, H×W, with true point targets and local means."""
+        logs = logs.reshape(1, 1, *logs.sides())
+        low, high = (db * _PER_DB for db in radar.TARGET_DB)
+        target = ((self._logs - _ring_maximum(logs) - low) / (high - low)).clip(0, 1)
+        logs = logs + target * (self._logs - logs)
+        gain = self._level_gain(logs.exp(), self._counted * (1 - target))
+        scaled = (logs + (gain + target * (1 - gain)).log() + self._centre) / self._per_unit
+        restored = scaled if self._db else scaled.exp()
+        return restored.where(self._echo, self._values).reshape(*logs.sides())
+
+    def _level_gain(self, estimate: Value, counted: Value) -> Value:
+        observed, estimated = (_cell_means(x * counted) for x in (self._logs.exp(), estimate))
+        weight = _cell_means(counted) / estimated.at_least(1e-30)
+        above, below = (_smoothed(x * weight) + 1e-4 for x in (observed, estimated))
+        return _on_pixels((above / below).clip(0.05, 2), estimate)

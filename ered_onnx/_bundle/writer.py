@@ -1,0 +1,166 @@
+"""`bundle`: from settings to a file."""
+
+import json
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper
+
+from ered_onnx import __version__
+from ered_onnx._bundle.fast import TRANSFORMS
+from ered_onnx._bundle.graph import Graph
+from ered_onnx._bundle.network import Network
+from ered_onnx._bundle.tasks import picture_graph, radar_graph
+from ered_onnx._engine import contract, prepare
+from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._engine.session import Session
+from ered_onnx._files.atomic import check_writable, write_bytes
+from ered_onnx._jobs.file import same_file
+from ered_onnx._jobs.report import settings_as_json
+from ered_onnx._physics import kernels
+from ered_onnx._restoration.plan import Origin, plan_pages
+from ered_onnx._restoration.prior import Prior
+from ered_onnx._restoration.settings import Settings
+from ered_onnx.errors import InputError
+
+FORMAT_VERSION = 1
+# Not the denoisers' own prefix, so that a bundle is never taken for one.
+PREFIX = contract.PREFIX + "bundle."
+_TASKS = ("deblur", "sr", "despeckle")
+_STAND_IN = ((1,),)  # for a kernel that is not known yet
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bundle:
+    """What `bundle` wrote."""
+
+    path: Path
+    #: The shape of each float32 input, by its name. A side that is free has a name of its own.
+    inputs: dict[str, tuple[int | str, ...]]
+    #: What is built in, with the defaults filled in, as the metadata holds it.
+    settings: dict[str, Any]
+    #: The denoiser's file name.
+    model: str
+
+
+def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Settings:
+    """The defaults that `restore` would fill in, from its own plan for a stand-in picture."""
+    page = np.full((8, 8), 0.5, np.float32)
+    return plan_pages([page], Origin(), replace(settings, **run_time), prior)[0].settings
+
+
+def _check(task: str, transform: object, channels: int | None, sar: str | None) -> None:
+    if task not in _TASKS:
+        raise InputError(f"cannot bundle the task {task!r}: use {', '.join(_TASKS)}")
+    if transform is not None and transform not in TRANSFORMS:
+        raise InputError(f"cannot bundle the transform {transform!r}: use {', '.join(TRANSFORMS)}")
+    allowed = (1,) if task == "despeckle" else (1, 3)
+    if channels is not None and (type(channels) is not int or channels not in allowed):
+        raise InputError(
+            f"--channels must be {' or '.join(map(str, allowed))} for {task}, not {channels}"
+        )
+    if task == "despeckle" and sar is None:
+        raise InputError("a despeckling bundle needs its units: --sar amplitude, intensity or db")
+
+
+def _serialised(graph: Graph, network: Network, metadata: dict[str, str]) -> bytes:
+    model = helper.make_model(
+        graph.proto,
+        producer_name="ered-onnx",
+        producer_version=__version__,
+        ir_version=max(network.ir_version, onnx.IR_VERSION_2020_5_8),
+        opset_imports=[helper.make_opsetid("", network.opset)],
+    )
+    helper.set_model_props(model, {PREFIX + key: text for key, text in metadata.items() if text})
+    return model.SerializeToString()
+
+
+def bundle(
+    path: str | os.PathLike[str],
+    task: str,
+    *,
+    model: str | os.PathLike[str] | None = None,
+    channels: int | None = None,
+    kernel: Any = None,
+    noise: float | None = None,
+    boundary: str | None = None,
+    scale: int | None = None,
+    looks: float | None = None,
+    correlation: Any = None,
+    sar: str | None = None,
+    quality: str | None = None,
+    iterations: int | None = None,
+    transform: str | None = None,
+    seed: int = 0,
+    winograd: bool = False,
+) -> Bundle:
+    """Write a whole `fast` restoration as one ONNX file, which appears whole or not at all.
+
+    The settings are those of `restore`. `kernel`, `noise` and `looks` are built in if they are
+    given, and otherwise become inputs; for "sr", `kernel` may be "bicubic". `correlation` is built
+    in, as 0 by default, unless it is "input". `channels` is 3 or 1. `winograd` stores the
+    convolutions in the form that `restore` runs on the CPU, which does not suit a GPU.
+    """
+    _check(task, transform, channels, sar)
+    path, radar = Path(path), task == "despeckle"
+    read = [Path(name) for name in (model, kernel) if isinstance(name, str | os.PathLike)]
+    if any(same_file(path, name) for name in read):
+        raise InputError(f"{path} is an input, and is never overwritten")
+    check_writable(path)
+    bicubic = task == "sr" and isinstance(kernel, str) and kernel == "bicubic"
+    # Not an input with a default value: ONNX Runtime for Node ignores what is fed to those.
+    open_correlation = isinstance(correlation, str) and correlation == "input"
+    asked = Settings(
+        task=task,
+        kernel=_STAND_IN if bicubic or (kernel is None and not radar) else kernel,
+        noise=noise,
+        boundary=boundary,
+        scale=scale,
+        looks=looks,
+        correlation=0 if open_correlation or (radar and correlation is None) else correlation,
+        sar=sar,
+        quality=quality,
+        iterations=iterations,
+        transform=transform,
+        seed=seed,
+    )
+    prior = Prior(Denoiser(model, "cpu", precision="full", threads=1), asked)
+    source = prior.network
+    assert source
+    content = prepare.prepared(source._model, source.sha256) if winograd else source._model
+    network, channels = Network(content, source.name), 1 if radar else channels or 3
+
+    if radar:
+        pairs = (0, 0.5) if open_correlation else (asked.correlation,) * 2
+        white, other = (_planned(asked, prior, looks=looks or 1, correlation=c) for c in pairs)
+        fixed = None if open_correlation else asked.correlation
+        settings = replace(white, looks=asked.looks, correlation=fixed)
+        graph = radar_graph(settings, network, (white.iterations or 1, other.iterations or 1))
+        built_in = settings_as_json(settings)
+    else:
+        settings = replace(_planned(asked, prior, kernel=_STAND_IN, noise=1), noise=asked.noise)
+        taps = kernels.bicubic(settings.scale or 1) if bicubic else asked.kernel
+        taps = None if kernel is None else taps
+        graph = picture_graph(settings, network, channels, taps)
+        built_in = settings_as_json(settings) | {"kernel": None if taps is None else taps.tolist()}
+    built_in = {name: value for name, value in built_in.items() if value is not None}
+    built_in |= {"channels": channels, "winograd": content != source._model}
+    metadata = {
+        "format_version": str(FORMAT_VERSION),
+        "settings": json.dumps(built_in),
+        "model": source.name,
+        "model_sha256": source.sha256,
+        "model_licence": network.info.licence,
+    }
+    content = _serialised(graph, network, metadata)
+    Session(content, threads=1, optimise=False)  # what does not load is not written
+    write_bytes(path, content)
+    inputs = {
+        port.name: tuple(d.dim_param or d.dim_value for d in port.type.tensor_type.shape.dim)
+        for port in graph.proto.input
+    }
+    return Bundle(path=path, inputs=inputs, settings=built_in, model=source.name)

@@ -1,0 +1,68 @@
+"""`ered-onnx bundle`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ered_onnx._cli import options
+from ered_onnx._cli.telling import say
+from ered_onnx._restoration import choices
+
+
+def _words(words: tuple[str, ...]) -> click.Choice[str]:
+    return click.Choice(words, case_sensitive=False)
+
+
+def _correlation(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    return text if text == "input" else options.numbers(float, 1, 2)(context, option, text)
+
+
+@click.command("bundle", short_help="Write a whole restoration as one ONNX file.")
+@click.option("-o", "--output", metavar="FILE.onnx", required=True, type=click.Path(path_type=Path))
+@click.option("--task", type=_words(choices.TASKS), metavar="[deblur|sr|despeckle]", required=True)
+@click.option("--channels", type=int, help="3 for colour or 1 for grey.  [default: 3]")
+@click.option(
+    "--kernel", metavar="FILE|SPEC", help="Build this blur in. For sr it may be 'bicubic'."
+)
+@click.option("--noise", type=float, help="Build this noise level in, on the 0-255 scale.")
+@click.option(
+    "--boundary",
+    type=_words(choices.BOUNDARIES),
+    help="Beyond the frame the scene is unknown (open, the default) or repeats.",
+)
+@click.option("--scale", type=int, help="The factor of sr.  [default: 2]")
+@click.option("--looks", type=float, help="Build this number of looks in.")
+@click.option(
+    "--correlation",
+    metavar="R|DOWN,ACROSS|input",
+    callback=_correlation,
+    help="Of neighbouring speckle intensities. 'input' leaves it to run time.  [default: 0]",
+)
+@click.option("--sar", type=_words(choices.UNITS), help="The units of a radar scene.")
+@click.option("--quality", type=_words(choices.QUALITIES), help="A draft has half the steps.")
+@click.option("--iterations", type=int, help="The number of steps.")
+@click.option("--transform", metavar="NAME", help="none, flip or rotation.  [default: flip]")
+@options.seed
+@click.option("--model", metavar="FILE", help="An exported denoiser, or a shipped one's name.")
+@click.option(
+    "--winograd", is_flag=True, help="Store the convolutions as restore runs them on the CPU."
+)
+def command(output: Path, **settings: Any) -> None:
+    """Write the fast method, with its denoiser, as a file that needs only ONNX Runtime.
+
+    The observation, of any size, is an input. So are the kernel and the noise level or the looks,
+    unless they are given here.
+
+    \b
+      ered-onnx bundle -o deblur.onnx --task deblur
+      ered-onnx bundle -o enlarge.onnx --task sr --scale 3 --kernel bicubic
+      ered-onnx bundle -o calm.onnx --task despeckle --sar amplitude
+    """
+    from ered_onnx import bundle
+
+    written = bundle(output, **settings)
+    megabytes = output.stat().st_size / 1e6
+    say(f"wrote {output} ({megabytes:.1f} MB) with {written.model}")
+    ports = (f"{name} [{', '.join(map(str, shape))}]" for name, shape in written.inputs.items())
+    say(f"float32 inputs: {', '.join(ports)}")
