@@ -1,0 +1,48 @@
+// Deblur or enlarge a PNG with a colour bundle, and no Python.
+//
+//   node restore.js BUNDLE.onnx IN.png OUT.png [noise=2.5] [kernel=FILE.txt]
+//
+// Give whatever the bundle has not built in. A kernel's file has a row of numbers on each line.
+
+const fs = require("node:fs");
+const ort = require("onnxruntime-node");
+const { PNG } = require("pngjs");
+
+function readPicture(path) {
+  const { width, height, data } = PNG.sync.read(fs.readFileSync(path)); // always 8-bit RGBA
+  const rgb = data.filter((_, index) => index % 4 !== 3);
+  return new ort.Tensor("float32", Float32Array.from(rgb, (v) => v / 255), [height, width, 3]);
+}
+
+function writePicture(path, { dims: [height, width], data }) {
+  const bytes = Uint8ClampedArray.from(data, (v) => v * 255);
+  const rgb = { colorType: 2, inputColorType: 2, inputHasAlpha: false };
+  fs.writeFileSync(path, PNG.sync.write({ width, height, data: Buffer.from(bytes.buffer) }, rgb));
+}
+
+function readKernel(path) {
+  const lines = fs.readFileSync(path, "utf8").trim().split("\n");
+  const rows = lines.map((line) => line.trim().split(/[\s,]+/).map(Number));
+  return new ort.Tensor("float32", rows.flat(), [rows.length, rows[0].length]);
+}
+
+async function main([bundle, source, target, ...rest]) {
+  if (!target) throw new Error("usage: restore.js BUNDLE IN OUT [noise=LEVEL] [kernel=FILE]");
+  const feeds = { observation: readPicture(source) };
+  for (const setting of rest) {
+    const [name, value] = setting.split(/=(.*)/);
+    feeds[name] = name === "kernel" ? readKernel(value) : new ort.Tensor("float32", [+value], [1]);
+  }
+  const session = await ort.InferenceSession.create(bundle);
+  // ONNX Runtime would pass over these in silence.
+  const unused = Object.keys(feeds).filter((name) => !session.inputNames.includes(name));
+  if (unused.length) throw new Error(`${bundle} has no input called ${unused.join(" or ")}`);
+
+  const { restored } = await session.run(feeds);
+  writePicture(target, restored);
+}
+
+main(process.argv.slice(2)).catch((error) => {
+  console.error(`error: ${error.message}`);
+  process.exitCode = 1;
+});
