@@ -39,7 +39,7 @@ class Transform(ABC):
         """A random `g` for a picture of this shape, to be denoised at `sigma`."""
         if not self.elements:
             raise NotImplementedError(f"{type(self).__name__} must define `elements` or `draw`")
-        return self.elements[rng.integers(len(self.elements))]
+        return self.elements[int(rng.integers(len(self.elements)))]
 
     @abstractmethod
     def apply(self, x: Array, g: Any) -> Array:
@@ -164,7 +164,7 @@ class Mixture(Transform):
     def draw(
         self, shape: tuple[int, ...], sigma: float, rng: np.random.Generator
     ) -> tuple[Transform, Any]:
-        family = self.families[rng.integers(len(self.families))]
+        family = self.families[int(rng.integers(len(self.families)))]
         return family, family.draw(shape, sigma, rng)
 
     def apply(self, x: Array, g: tuple[Transform, Any]) -> Array:

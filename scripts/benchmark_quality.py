@@ -54,7 +54,9 @@ def main(
             continue
         scores = []
         for case in cases:
-            settings = case.settings | ({"noise": None, "looks": None} if blind else {})
+            settings = dict(case.settings)
+            if blind:
+                settings.update(noise=None, looks=None)
             result = ered_onnx.restore(
                 case.observed, denoiser=denoiser, quality=quality, **settings
             )

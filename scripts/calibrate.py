@@ -5,6 +5,7 @@ python scripts/calibrate.py MODEL.onnx --data DATA
 
 import json
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -35,7 +36,7 @@ def early_calls(model: Path, data: Path, cases: int) -> list[tuple[Array, float]
         case = draw_case(task, pictures, 96, rng)
         clean = np.broadcast_to(case.clean, (3, 96, 96)).transpose(1, 2, 0)
         scale = case.scale if task == "sr" else None
-        problem = {"kernel": case.kernel, "noise": 255 * case.noise, "scale": scale}
+        problem: dict[str, Any] = {"kernel": case.kernel, "noise": 255 * case.noise, "scale": scale}
         observed = ered_onnx.degrade(clean, task, seed=number, **problem)
         ered_onnx.restore(observed, task, denoiser=record, **problem)
     return calls

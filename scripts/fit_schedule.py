@@ -64,7 +64,8 @@ def main(
     network, info = found.module, found.info
     if info.fixed_noise or info.noise != "gaussian":
         raise click.ClickException("a schedule needs a Gaussian denoiser that takes σ")
-    network.to(memory_format=torch.channels_last).requires_grad_(fine_tune is not None)
+    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network.requires_grad_(fine_tune is not None)
     pictures = photographs(data)
     training, validation = (
         Trials(network, info.channels, info.sigma_max / 255, part, [scene], bf16)

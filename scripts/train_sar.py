@@ -76,7 +76,7 @@ def main(data: Path, output: Path, steps: int, threads: int, seed: int, bf16: bo
     radar = [scene[:, HELD_OUT:] for scene in scenes]
     photographs = [read_grey(path) for path in tuning_files(data)]
 
-    network = SpeckleNet().to(memory_format=torch.channels_last)
+    network = SpeckleNet().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = ConvolutionMuon(network, rate=2e-3)
     start = time.monotonic()
     for step in range(steps):

@@ -1,7 +1,10 @@
 from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
+from PIL import Image
 
 from ered_onnx._cli import main
 
@@ -38,3 +41,17 @@ def run(capfd):
         return Outcome(ended.value.code, *capfd.readouterr())
 
     return invoke
+
+
+@pytest.fixture(scope="session")
+def photo():
+    """The sample photograph, 512×512 RGB in [0, 1]."""
+    path = Path(__file__).parents[1] / "samples" / "astronaut.png"
+    picture = np.asarray(Image.open(path), np.float32) / 255
+    picture.flags.writeable = False
+    return picture
+
+
+@pytest.fixture(scope="session")
+def face(photo):
+    return photo[70:166, 170:282]

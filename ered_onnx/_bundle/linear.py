@@ -66,7 +66,7 @@ class LinearData:
         misfit = self._misfit(point)
         dual = (_mix(OPPONENT, misfit) if colour else misfit) * damping
         if not self._periodic:
-            dual = release(dual, damping, self._coarse, self._seen)
+            dual = release(dual, damping, self._coarse, self._seen, stage.turn < 1)
         dual = _mix(OPPONENT.T, dual * by_channel) if colour else dual
         if self._scale > 1:
             dual = dual.map("Tile", [1, self._scale, self._scale])

@@ -73,13 +73,17 @@ def _band(damping: Value, grid: Grid, seen: Value, axis: int) -> Callable[[Value
     return fill
 
 
-def release(dual: Value, damping: Value, grid: Grid, observed: tuple[Value, Value]) -> Value:
+def release(
+    dual: Value, damping: Value, grid: Grid, observed: tuple[Value, Value], first: Value
+) -> Value:
     """The spectrum of α once the unobserved samples no longer pull."""
     bands = [_band(damping, grid, seen, axis) for axis, seen in enumerate(observed)]
+    sweeps = margin.SWEEPS + first.cast(np.int64) * (margin.FIRST_SWEEPS - margin.SWEEPS)
 
     def sweep(turn: Value, dual: Value) -> list[Value]:
+        length = 1 + (margin.OVERSHOOT - 1) * ((turn > 0) & (turn < sweeps - 1)).cast()
         for fill in bands:
-            dual = dual - damping * fill(dual)
+            dual = dual - damping * length * fill(dual)
         return [dual]
 
-    return dual.graph.loop(margin._SWEEPS, sweep, dual)[0]
+    return dual.graph.loop(sweeps, sweep, dual)[0]

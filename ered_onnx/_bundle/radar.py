@@ -8,13 +8,10 @@ from ered_onnx._bundle.graph import Value
 from ered_onnx._measures import survey
 from ered_onnx._restoration import radar
 
-_PER_DB = math.log(10) / 10
-_RANGE_WIDTH = 6  # as in the runtime's `out_of_range`
-
 
 def _median(logs: Value, echo: Value) -> Value:
     """Over the whole patches, which are what the runtime's survey sees. 0 if they are blank."""
-    rows, cols = (side - side % side.at_most(survey._SIDE) for side in logs.sides())
+    rows, cols = (side - side % side.at_most(survey.SIDE) for side in logs.sides())
     known = logs[:rows, :cols].map("Compress", echo[:rows, :cols].reshape(-1))
     known = known.map("Pad", known.graph.ints(0, (known.side(0) < 1).cast(np.int64)))
     half = known.side(0) / 2 + 1
@@ -72,7 +69,7 @@ class RadarScene:
         self._values = values.reshape(1, 1, *values.sides())
         # Amplitudes are never squared, so no unit overflows single precision.
         self._db = units == "db"
-        self._per_unit = {"amplitude": 2, "intensity": 1, "db": _PER_DB}[units]
+        self._per_unit = {"amplitude": 2, "intensity": 1, "db": radar.PER_DB}[units]
         logs = (self._values if self._db else self._values.at_least(0).log()) * self._per_unit
         echo = logs.finite() & (self._values > (-math.inf if self._db else 0))
         # A scene without speckle is blank, whatever value it was filled with.
@@ -82,19 +79,26 @@ class RadarScene:
         logs, self._counted = (logs - self._centre).where(self._echo, 0), self._echo.cast()
         total, share = (_smoothed(_cell_means(x)) for x in (logs, self._counted))
         self._logs = logs.where(self._echo, _on_pixels(total / (share + 1e-6), logs))
+        self._hidden = self._logs - _ring_maximum(self._logs) > radar.HIDDEN_DB * radar.PER_DB
+        outline = logs.like(radar.OUTLINE[None, None] / radar.OUTLINE.sum())
+        around = _mirrored(self._logs, radar.RING // 2).map("Conv", outline)
+        self._shown = around.where(self._hidden, self._logs)
         #: The log intensity less its median, 1×H×W.
-        self.logs = self._logs.reshape(1, *values.sides())
+        self.logs = self._shown.reshape(1, *values.sides())
 
     def out_of_range(self) -> Value:
         """The smooth part that a denoiser for pictures would see beyond black or white."""
-        level = _gaussian(self._logs, _RANGE_WIDTH, mirror=True).reshape(1, *self.logs.sides())
-        return level - level.clip(-radar._IN_RANGE, radar._IN_RANGE)
+        level = _gaussian(self._shown, radar.RANGE_WIDTH, mirror=True).reshape(
+            1, *self.logs.sides()
+        )
+        return level - level.clip(-radar.IN_RANGE, radar.IN_RANGE)
 
     def finished(self, logs: Value) -> Value:
         """Log reflectivity in the scene's units, H×W, with true point targets and local means."""
         logs = logs.reshape(1, 1, *logs.sides())
-        low, high = (db * _PER_DB for db in radar.TARGET_DB)
+        low, high = (db * radar.PER_DB for db in radar.TARGET_DB)
         target = ((self._logs - _ring_maximum(logs) - low) / (high - low)).clip(0, 1)
+        target = target.at_least(self._hidden.cast())
         logs = logs + target * (self._logs - logs)
         gain = self._level_gain(logs.exp(), self._counted * (1 - target))
         scaled = (logs + (gain + target * (1 - gain)).log() + self._centre) / self._per_unit
@@ -104,5 +108,5 @@ class RadarScene:
     def _level_gain(self, estimate: Value, counted: Value) -> Value:
         observed, estimated = (_cell_means(x * counted) for x in (self._logs.exp(), estimate))
         weight = _cell_means(counted) / estimated.at_least(1e-30)
-        above, below = (_smoothed(x * weight) + 1e-4 for x in (observed, estimated))
-        return _on_pixels((above / below).clip(0.05, 2), estimate)
+        above, below = (_smoothed(x * weight) + radar.LEVEL_PRIOR for x in (observed, estimated))
+        return _on_pixels((above / below).clip(*radar.LEVEL_GAINS), estimate)

@@ -72,7 +72,7 @@ def command(
     from ered_onnx._files.pictures import check_output
 
     began, target = time.perf_counter(), Path(output)
-    batch = len(sources) > 1 or sources[0].is_dir() or target.is_dir()
+    batch = len(sources) > 1 or any(map(os.path.isdir, (sources[0], target)))
     batch = batch or output.endswith(("/", os.sep))
     if batch and plot:
         raise InputError("--plot draws one file, not a folder")

@@ -4,6 +4,7 @@ import hashlib
 import json
 from contextlib import suppress
 from functools import cache, partial
+from importlib import import_module
 
 from ered_onnx import __version__
 from ered_onnx._engine.cache import cache_folder
@@ -17,9 +18,8 @@ _LARGEST = 256 << 20  # Winograd's weights are four times as large, and a graph 
 @cache
 def has_vnni() -> bool:
     """Without these instructions int8 is hardly faster, and its sums saturate."""
-    from numpy._core import _multiarray_umath
-
-    return bool(getattr(_multiarray_umath, "__cpu_features__", {}).get("AVX512VNNI"))
+    features = getattr(import_module("numpy._core._multiarray_umath"), "__cpu_features__", {})
+    return bool(features.get("AVX512VNNI"))
 
 
 def _rewritten(model: bytes, calibration: str) -> bytes:

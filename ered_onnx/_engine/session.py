@@ -67,10 +67,15 @@ def _reason(error: Exception) -> str:
     return re.sub(r"\[ONNXRuntimeError\] : \d+ : \w+ : ", "", text)[:300]
 
 
+def built_providers() -> list[str]:
+    """Those that the wheel was built with. It does not follow that they start."""
+    return list(ort.get_available_providers())
+
+
 def missing_gpu(device: Device) -> str | None:
     """Why `device` cannot start, as far as that shows without loading CUDA's large libraries."""
     provider = TENSORRT if device.kind == "tensorrt" else CUDA
-    if provider not in ort.get_available_providers():
+    if provider not in built_providers():
         return f"this build of ONNX Runtime has no {provider}"
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")

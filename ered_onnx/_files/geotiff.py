@@ -77,7 +77,15 @@ class Geo:
                 self._describe(stub, was_complex=result.layer.dtype.kind == "c")
             content = memory.read()
         with tifffile.TiffFile(BytesIO(content)) as tiff:
-            return [tag.astuple() for tag in tiff.pages.first.tags if tag.code in GEO_TAGS]
+            tags = [tag.astuple() for tag in tiff.pages.first.tags if tag.code in GEO_TAGS]
+        # tifffile pads the text that it has stripped with zeros, of which GDAL would warn.
+        return [
+            (code, kind, 0, value.rstrip(b"\0"), True)
+            if kind == 2
+            else (code, kind, n, value, True)
+            for code, kind, n, value, _ in tags
+            if isinstance(value, bytes)
+        ]
 
     def _locate(self, stub: Any, row: int, col: int, scale: int) -> None:
         points, their_crs = self.gcps

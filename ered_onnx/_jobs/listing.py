@@ -37,7 +37,8 @@ def pair_up(sources: Sequence[Path], folder: Path, suffix: str | None) -> list[t
     """Each input and its output, which keeps its path below what all of `sources` share."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and several inputs need an output folder")
-    files, roots = [], []
+    files: list[Path] = []
+    roots = []
     for source in sources:
         is_folder = source.is_dir()
         if is_folder and _identity(source) == _identity(folder):

@@ -47,7 +47,7 @@ def _chart(values: Sequence[float], title: str, width: int, logarithmic: bool) -
         _write(canvas, f"{10**level:.2g}" if logarithmic else f"{level:.2f}", 2, row + 4)
     x = np.linspace(left, right, len(y))
     for index in np.unique(np.linspace(0, len(y) - 1, 6).round().astype(int)):
-        _write(canvas, str(index + 1), x[index] - 4, bottom + 20)
+        _write(canvas, str(index + 1), x[int(index)] - 4, bottom + 20)
     points = np.stack([x, np.interp(y, (low, high), (bottom, top))], 1).round().astype(np.int32)
     cv2.polylines(canvas, [points], False, _CURVE, 2, cv2.LINE_AA)
     for point in points.tolist() if len(points) <= 30 else []:

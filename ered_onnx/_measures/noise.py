@@ -53,9 +53,16 @@ def estimate_noise(patches: Array) -> float:
         strong = len(variances) // 4
         parts = blocks @ directions
         texture = (parts[:, -strong:-1] ** 2 / variances[-strong:-1].clip(1e-30) ** 0.5).sum(1)
-        calm = parts[texture <= np.quantile(texture, 0.35), :-strong]
+        calm = parts[
+            texture <= np.quantile(texture, max(0.1, 50 * len(variances) / len(blocks))), :-strong
+        ]
         variances = np.linalg.eigvalsh(calm.T @ calm / len(calm))
     return math.sqrt(max(_floor_of(variances), 0))
+
+
+def brightness(patches: Array) -> Array:
+    """One plane for each patch, in which white noise keeps its level."""
+    return patches.sum(3) / math.sqrt(3) if patches.ndim == 4 else patches
 
 
 def compression_noise(quantisation: Array | None) -> float:
@@ -64,4 +71,4 @@ def compression_noise(quantisation: Array | None) -> float:
     `quantisation` is a JPEG's luminance table; without one, a usual quality is assumed.
     """
     step = 7.0 if quantisation is None else float(quantisation[:3, :3].mean())
-    return 0.9 * step**0.6
+    return 1.45 * step**0.47

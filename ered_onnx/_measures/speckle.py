@@ -64,7 +64,9 @@ def estimate_speckle(logs: Array, corners: Array) -> Speckle | None:
         return None
     tall, wide = (min(BLOCK, side) for side in logs.shape[1:])
     blocks = _cut(logs, tall, wide)
-    places = np.stack(np.indices(blocks.shape[1:3]), 2) * (tall, wide) + corners[:, None, None]
+    places = (
+        np.moveaxis(np.indices(blocks.shape[1:3]), 0, 2) * (tall, wide) + corners[:, None, None]
+    )
     blocks, places = blocks.reshape(-1, tall, wide), places.reshape(-1, 2)
     variograms = np.stack([_variogram(blocks, 1), _variogram(blocks, 2)], 1)
     filled = np.mean(~np.isnan(blocks), (1, 2))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ered_onnx._types import Array, Windowed
 
-_SIDE, _KEPT = 64, 256  # of a patch, and how many: a megapixel in all
+SIDE, _KEPT = 64, 256  # of a patch, and how many: a megapixel in all
 _BAND = 1 << 22  # pixels that are read at once
 
 
@@ -28,7 +28,7 @@ def _varies(patches: Array) -> Array:
 def survey(picture: Windowed, useful: Callable[[Array], Array] = _varies) -> Survey:
     """`useful` marks the patches that are worth keeping. The sample is the same in every run."""
     height, width, *channels = picture.shape
-    tall, wide = min(_SIDE, height), min(_SIDE, width)
+    tall, wide = min(SIDE, height), min(SIDE, width)
     rows = tall * max(_BAND // (tall * width), 1)
     rng, peak = np.random.default_rng(0), 0.0
     kept = np.empty((0, tall, wide, *channels), np.float32)

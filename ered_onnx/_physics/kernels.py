@@ -103,7 +103,10 @@ def from_specification(text: str) -> Array | None:
 
 def normalised(values: ArrayLike) -> Array:
     """The kernel with sum 1, odd sides and no empty rim. Its centre stays at `size // 2`."""
-    kernel = np.atleast_2d(np.asarray(values))
+    try:
+        kernel = np.atleast_2d(np.asarray(values))
+    except ValueError as error:
+        raise InputError("the kernel's rows differ in length") from error
     if kernel.dtype.kind not in "buif" or kernel.ndim != 2 or kernel.size == 0:
         raise InputError("a kernel must be a two-dimensional array of real numbers")
     if not np.isfinite(kernel).all():

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ered_onnx._physics import fourier
-from ered_onnx._physics.margin import MarginFill
+from ered_onnx._physics.margin import FIRST_SWEEPS, SWEEPS, MarginFill
 from ered_onnx._types import Array
 
 # An orthonormal change from RGB to brightness and two colour differences.
@@ -106,6 +106,19 @@ def squared_norm(kernel: Array, scale: int) -> float:
     return float(fourier.sample(abs(blur.transfer) ** 2, blur.grid, scale).max())
 
 
+def inverse_reach(kernel: Array, noise: float) -> int:
+    """How far, up to 256 pixels, a data step carries a disturbance at this noise level.
+
+    It is the radius beyond which a Wiener filter passes less than a third of a unit of noise.
+    """
+    blur = Blur(kernel, (512, 512), periodic=True)
+    response = blur.transfer.conj() / (abs(blur.transfer) ** 2 + 60 * noise**2 + 1e-4)
+    distance = np.minimum(np.arange(512), 512 - np.arange(512))
+    energy = fourier.inverse(response, blur.grid).ravel() ** 2
+    rings = np.bincount(np.maximum.outer(distance, distance).ravel(), energy)
+    return int((np.cumsum(rings[::-1]) > 0.1).sum())
+
+
 class LinearData:
     """f(x) = ½‖Ax − y‖²."""
 
@@ -123,17 +136,21 @@ class LinearData:
 
     def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
         """A Tikhonov solution: the data step from a flat picture of the observation's mean."""
+        penalty = (weight, smoothness, chroma)
         if not self._blur.periodic and self._blur.scale == 1:
             # The data say little of the margin. From the mean it would stay grey beside a bright
             # sky, and the frame would ring to make up for that.
-            return self.prox(self.start(), weight, smoothness, chroma)
+            return self._step(self.start(), penalty, FIRST_SWEEPS)
         planes = _planes(self._observed)
         mean = planes.mean((1, 2), keepdims=True, dtype=np.float64).astype(planes.dtype)
         misfit = self._embed(planes - mean)
-        return _picture(mean + self._change(misfit, weight, smoothness, chroma), self._observed)
+        return _picture(mean + self._change(misfit, penalty, FIRST_SWEEPS), self._observed)
 
     def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
         """point + d, where d minimises ‖A(point + d) − y‖² + weight‖d‖² + smoothness‖∇d‖²."""
+        return self._step(point, (weight, smoothness, chroma), SWEEPS)
+
+    def _step(self, point: Array, penalty: tuple[float, float, float], sweeps: int) -> Array:
         blur, planes = self._blur, _planes(point)
         if blur.periodic:
             if self._spectrum is None:
@@ -141,7 +158,7 @@ class LinearData:
             misfit = self._spectrum - blur.spectrum(planes)
         else:
             misfit = self._embed(_planes(self._observed) - _planes(blur(point)))
-        return _picture(planes + self._change(misfit, weight, smoothness, chroma), point)
+        return _picture(planes + self._change(misfit, penalty, sweeps), point)
 
     def _embed(self, planes: Array) -> Array:
         """A spectrum on the coarse grid. What fills the unobserved part is only a first guess."""
@@ -153,9 +170,9 @@ class LinearData:
                 planes = np.concatenate([planes, last + ramp * (first - last)], axis)
         return fourier.forward(planes)
 
-    def _change(self, misfit: Array, weight: float, smoothness: float, chroma: float) -> Array:
+    def _change(self, misfit: Array, penalty: tuple[float, float, float], sweeps: int) -> Array:
         """d = Q Aᵀ (I + A Q Aᵀ)⁻¹ misfit, where Q is the inverse of the penalty on d."""
-        blur, real = self._blur, misfit.real.dtype
+        blur, real, (weight, smoothness, chroma) = self._blur, misfit.real.dtype, penalty
         by_channel = np.array([1, 1 / chroma, 1 / chroma], real)[: len(misfit), None, None]
         spread = 1 / (weight + smoothness * fourier.laplacian(blur.grid, real.name))
         back = blur.transfer.conj() * spread
@@ -164,7 +181,7 @@ class LinearData:
         dual = _mix(OPPONENT, misfit.view(real)).view(misfit.dtype)
         dual = dual * damping
         if blur.coarse_grid != blur.observed_shape:
-            dual = MarginFill(damping, blur.coarse_grid, blur.observed_shape).release(dual)
+            dual = MarginFill(damping, blur.coarse_grid, blur.observed_shape).release(dual, sweeps)
         dual = _mix(OPPONENT.T * by_channel.ravel(), dual.view(real)).view(misfit.dtype)
         change = fourier.inverse(fourier.spread(dual, blur.grid, blur.scale) * back, blur.grid)
         return change[:, : blur.shape[0], : blur.shape[1]]

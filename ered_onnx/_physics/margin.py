@@ -12,7 +12,9 @@ from scipy import fft
 
 from ered_onnx._types import Array
 
-_SWEEPS = 3
+# The first step starts far from its solution and is the worst conditioned.
+FIRST_SWEEPS, SWEEPS = 6, 3
+OVERSHOOT = 1.5  # of every sweep but the first and the last, which hastens the corners
 
 
 class _Toeplitz:
@@ -52,16 +54,17 @@ class MarginFill:
         self._rows = _Toeplitz(self._read_rows(complex_damping, slice(rows))) if rows else None
         self._cols = _Toeplitz(self._read_cols(complex_damping, slice(cols))) if cols else None
 
-    def release(self, dual: Array) -> Array:
+    def release(self, dual: Array, sweeps: int) -> Array:
         """The spectrum of α once the unobserved samples no longer pull."""
         rows, cols = (slice(seen, None) for seen in self._observed)
-        for _ in range(_SWEEPS if self._rows and self._cols else 1):
+        for sweep in range(sweeps if self._rows and self._cols else 1):
+            length = OVERSHOOT if 0 < sweep < sweeps - 1 else 1
             if self._rows:
                 fill = self._rows.solve(self._read_rows(dual, rows))
-                dual -= self._damping * self._write_rows(fill)
+                dual -= self._damping * self._write_rows(length * fill)
             if self._cols:
                 fill = self._cols.solve(self._read_cols(dual, cols))
-                dual -= self._damping * self._write_cols(fill)
+                dual -= self._damping * self._write_cols(length * fill)
         return dual
 
     # A band is laid out as (position across it, channel, frequency along it).

@@ -104,6 +104,10 @@ def radar_iterates(logs: Array, plan: Plan, prior: Prior) -> Iterates:
     if prior.info.noise == "log-speckle":
         return logs, running_mean(_speckle_terms(logs, settings, prior))
 
+    from ered_onnx._restoration.radar import out_of_range
+
+    base = out_of_range(logs)
+
     def denoise(x: Array, sigma: float) -> Array:
         return (prior.denoise(0.5 + LOG_GAIN * x, LOG_GAIN * sigma) - 0.5) / LOG_GAIN
 
@@ -116,5 +120,6 @@ def radar_iterates(logs: Array, plan: Plan, prior: Prior) -> Iterates:
             # To a denoiser for white noise, correlated noise looks like less than it is.
             sigma = deviation * (1 + sum(settings.correlation) / 2)
             stages = [replace(stage, sigma=sigma) for stage in stages]
-    data = SpeckleData(logs, settings.looks)
-    return logs, _solver(data, denoise, settings, plan.per_level / LOG_GAIN, stages)
+    data = SpeckleData(logs - base, settings.looks)
+    iterates = _solver(data, denoise, settings, plan.per_level / LOG_GAIN, stages)
+    return logs, (x + base for x in iterates)

@@ -50,7 +50,7 @@ class PageRestoration:
         self._page, self._plan, self._crew, self._reference = page, plan, crew, reference
         self._prior, self._scale = Prior(crew.denoiser, plan.settings), plan.settings.scale or 1
         self.shape = (*(side * self._scale for side in page.shape[:2]), *page.shape[2:])
-        self._down, self._across = tiling.layout(page.shape, plan.settings, self._prior.info)
+        self._down, self._across = tiling.layout(page.shape, plan, self._prior.info)
         self._count = len(self._down) * len(self._across)
         self._tally, self._seconds, self._done = Tally(), 0.0, 0.0
         self._stop_at: int | None = None

@@ -6,21 +6,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ered_onnx._measures.noise import compression_noise, estimate_noise
+from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.speckle import estimate_speckle
 from ered_onnx._measures.survey import survey
 from ered_onnx._physics import kernels
 from ered_onnx._physics.speckle import to_intensity
-from ered_onnx._restoration import presets
+from ered_onnx._restoration import levels, presets
 from ered_onnx._restoration.prior import Prior
-from ered_onnx._restoration.settings import FIXED_TRANSFORMS, Settings
+from ered_onnx._restoration.settings import FIXED_TRANSFORMS, Settings, flag
 from ered_onnx._solvers import schedule
 from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
 from ered_onnx.transforms import named
 
-# An estimate is raised to this. A kernel is never exact, and a solver that trusts it rings.
-_LEAST_ESTIMATE = {"deblur": 1.0, "sr": 0.7, "denoise": 0.0}
 _SPECKLE_CALLS = {"default": 2, "draft": 1}
 _SAMPLES = 10  # of a family of transformations that has no exact mean
 
@@ -63,6 +61,9 @@ def plan_pages(
         plans = [_plan_radar(page, origin, settings) for page in pages]
     else:
         plans = _plan_pictures(pages, origin, settings)
+    for name in ("noise", "sigma", "final_sigma"):
+        if (getattr(settings, name) or 0) * plans[0].per_level > 4:
+            raise InputError(f"{flag(name)} is on a scale where white is 255, and is far above it")
     return [replace(plan, settings=_with_method(plan, prior)) for plan in plans]
 
 
@@ -105,44 +106,33 @@ def _with_method(plan: Plan, prior: Prior) -> Settings:
     return replace(settings, quality=quality, iterations=settings.iterations or calls)
 
 
-def _white(peak: float, full_scale: float) -> float:
-    """The stored value that is white: a smaller depth, or a float's range, where it is far off."""
-    if full_scale > 255 and peak < 1 / 4:
-        return max(2 ** math.ceil(math.log2(peak * full_scale + 1) - 1e-6) - 1, 255)
-    if full_scale == 1 and (peak > 4 or 0 < peak < 1 / 32):
-        return 255 if 64 < peak < 400 else 2.0 ** math.ceil(math.log2(peak) - 0.25)
-    return full_scale
-
-
 def _plan_pictures(pages: Sequence[Windowed], origin: Origin, settings: Settings) -> list[Plan]:
-    peak, measured = 0.0, []
+    """The pages of a file share their white, and each has its own noise."""
+    peak, readings = 0.0, []
     for page in pages:
         found = survey(page)
         if not math.isfinite(found.peak):
             raise InputError(f"{origin.name} holds NaN or infinity")
         peak = max(peak, found.peak)
-        needed = settings.noise is None or _white(peak, origin.full_scale) != origin.full_scale
-        measured.append(255 * estimate_noise(found.patches) if needed else 0.0)
-    white = settings.white or _white(peak, origin.full_scale)
+        if settings.noise is None or levels.white(peak, origin.full_scale) != origin.full_scale:
+            kernel = settings.kernel if settings.task == "deblur" else None
+            readings.append(levels.NoiseReading.of(found.patches, kernel, origin.lossy))
+    white = settings.white or levels.white(peak, origin.full_scale)
     contrast = origin.full_scale / white
     plan = Plan(replace(settings, white=white), contrast=contrast)
     if contrast != 1 and settings.white is None:
+        measured = max(reading.white for reading in readings)
+        # A given level may be meant for this white or for the type's. The picture tells which.
+        if settings.noise and (measured * contrast**0.5 > settings.noise) == (contrast > 1):
+            return [Plan(settings, contrast=contrast, per_level=contrast / 255)] * len(pages)
         plan = replace(plan, notes=(f"taking {white:g} as white (--white changes it)",))
-        # A given level may be meant for this white or for the type's: the picture tells which.
-        if settings.noise and abs(math.log(max(*measured, 1e-30) / settings.noise)) < abs(
-            math.log(max(*measured, 1e-30) * contrast / settings.noise)
-        ):
-            return [
-                replace(plan, settings=settings, notes=(), per_level=contrast / 255) for _ in pages
-            ]
     if settings.noise is not None:
-        return [plan for _ in pages]
-    least = _LEAST_ESTIMATE[settings.task]
+        return [plan] * len(pages)
     compression = compression_noise(origin.quantisation) if origin.lossy else 0
-    levels = (round(max(math.hypot(n * contrast, compression), least), 2) for n in measured)
+    noises = (reading.level(settings.task, contrast, compression) for reading in readings)
     return [
-        replace(plan, settings=replace(plan.settings, noise=level), estimated=("noise",))
-        for level in levels
+        replace(plan, settings=replace(plan.settings, noise=noise), estimated=("noise",))
+        for noise in noises
     ]
 
 

@@ -33,7 +33,8 @@ class Prior:
         )
         inner, self._calls_each = denoiser, 1
         while isinstance(inner, EquivariantDenoiser):
-            inner, self._calls_each = inner.denoiser, self._calls_each * inner.calls
+            self._calls_each *= inner.calls
+            inner = inner.denoiser
         self._wrapped = None if isinstance(denoiser, Denoiser) else denoiser
         task = settings.task if self.scheduled and self._wrapped is None else ""
         self.network = inner._network(task) if isinstance(inner, Denoiser) else None

@@ -13,20 +13,26 @@ _BLANK_SHAPES = ((5, 5), (1, 25), (25, 1))
 # A point target is passed through in part from the first height above its ring, wholly from the
 # second. The ring is the outline of a square with this side.
 TARGET_DB, RING = (17.0, 23.0), 7
+# One that is this far above the brightest speckle of its ring is hidden from the solver.
+HIDDEN_DB = 18.0
+PER_DB = math.log(10) / 10
 # Local means are matched over a Gaussian of this width in pixels, on cells of this side.
 LEVEL_WIDTH, CELL = 16, 8
-#: How far the steps here look, beyond what the solver does.
-REACH = 2 * LEVEL_WIDTH
+# What keeps the gain defined where nothing is counted, and its bounds.
+LEVEL_PRIOR, LEVEL_GAINS = 1e-4, (0.05, 2.0)
+# A picture's range is this far from the median log intensity, 11 dB, when smoothed by this width.
+IN_RANGE, RANGE_WIDTH = 2.5, 6
+OUTLINE = np.pad(np.zeros((RING - 2, RING - 2), np.uint8), 1, constant_values=1)
 
 
 def _blank(values: Array) -> Array:
     blank = np.zeros(values.shape, np.uint8)
     for shape in _BLANK_SHAPES:
         element = np.ones(shape, np.uint8)
-        top = cv2.dilate(values, element)
-        if min(values.shape) >= min(shape) and max(shape) <= values.shape[np.argmax(shape)]:
+        if shape[0] <= values.shape[0] and shape[1] <= values.shape[1]:
+            top = cv2.dilate(values, element)
             inside = (top <= 0) & (top == cv2.erode(values, element))
-            blank |= cv2.dilate(inside.view(np.uint8), element)
+            blank = np.maximum(blank, cv2.dilate(inside.view(np.uint8), element))
     # The tips of a slanted border hold none of the shapes.
     return (cv2.dilate(blank, np.ones((5, 5), np.uint8)) > 0) & (values <= 0)
 
@@ -42,9 +48,19 @@ def _mirror_into(holes: Array, logs: Array) -> Array:
     return filled
 
 
-def _cell_sums(values: Array) -> Array:
+def _ring_maximum(logs: Array) -> Array:
+    return cv2.dilate(logs, OUTLINE, borderType=cv2.BORDER_REFLECT_101)
+
+
+def _cell_means(values: Array) -> Array:
     padded = np.pad(values, [(0, -side % CELL) for side in values.shape])
     return cv2.resize(padded, None, fx=1 / CELL, fy=1 / CELL, interpolation=cv2.INTER_AREA)
+
+
+def out_of_range(logs: Array) -> Array:
+    """The smooth part of a scene that a denoiser for pictures would see beyond black or white."""
+    level = cv2.GaussianBlur(logs, (0, 0), RANGE_WIDTH)
+    return level - level.clip(-IN_RANGE, IN_RANGE)
 
 
 class RadarTile:
@@ -54,7 +70,9 @@ class RadarTile:
         self._values, self._unit = values, math.exp(centre)
         self.logs: Array | None = None
         self.holes = ~np.isfinite(values)
-        if self.holes.all() or (units != "db" and not (values > 0).any()):
+        known = values[~self.holes] if self.holes.any() else values
+        # A tile without speckle is blank, whatever value it was filled with.
+        if not known.size or known.min() == known.max():
             self.holes[:] = True
             return
         with np.errstate(over="ignore"):
@@ -65,8 +83,8 @@ class RadarTile:
             self.holes |= _blank(intensity)
             intensity[self.holes] = 0
         echo = intensity > 0
-        #: In units of e^centre. It keeps the zeros and negative values, which count in means.
-        self.intensity = intensity
+        # In units of e^centre. It keeps the zeros and negative values, which count in means.
+        self._intensity = intensity
         if not echo.any():
             self.holes[:] = True
             return
@@ -76,31 +94,35 @@ class RadarTile:
             # What noise removal took to zero or below was a deep fade of its surroundings.
             faded = ~echo & ~self.holes
             logs[faded] = cv2.blur(logs, (5, 5))[faded] - 0.7
-        self.logs = logs
+        self._logs = self.logs = logs
+        self._hidden = logs - _ring_maximum(logs) > HIDDEN_DB * PER_DB
+        if self._hidden.any():
+            self.logs = np.where(
+                self._hidden, cv2.filter2D(logs, -1, OUTLINE / OUTLINE.sum()), logs
+            )
 
     def finished(self, logs: Array) -> Array:
         """The solver's log reflectivity as intensity, with true point targets and local means."""
-        assert self.logs is not None
-        ring = np.pad(np.zeros((RING - 2, RING - 2), np.uint8), 1, constant_values=1)
         logs = np.ascontiguousarray(logs, np.float32)
-        around = cv2.dilate(logs, ring, borderType=cv2.BORDER_REFLECT_101)
-        low, high = (db * math.log(10) / 10 for db in TARGET_DB)
-        target = np.clip((self.logs - around - low) / (high - low), 0, 1)
-        estimate = np.exp(logs + target * (self.logs - logs))
+        low, high = (db * PER_DB for db in TARGET_DB)
+        target = np.clip((self._logs - _ring_maximum(logs) - low) / (high - low), 0, 1)
+        target[self._hidden] = 1
+        estimate = np.exp(logs + target * (self._logs - logs))
         gain = self._level_gain(estimate, np.where(self.holes, 0, 1 - target))
         return estimate * (gain + target * (1 - gain))
 
     def _level_gain(self, estimate: Array, counted: Array) -> Array:
         """The smooth factor that gives the estimate the observation's local mean."""
-        observed, estimated = (_cell_sums(x * counted) for x in (self.intensity, estimate))
+        observed, estimated = (_cell_means(x * counted) for x in (self._intensity, estimate))
         # Each cell counts relative to its own level, or a city would set the gain of the sea.
-        weight = _cell_sums(counted) / np.maximum(estimated, 1e-30)
+        weight = _cell_means(counted) / np.maximum(estimated, 1e-30)
         width = LEVEL_WIDTH / CELL
         above, below = (
-            cv2.GaussianBlur(x * weight, (0, 0), width, borderType=cv2.BORDER_CONSTANT) + 1e-4
+            cv2.GaussianBlur(x * weight, (0, 0), width, borderType=cv2.BORDER_CONSTANT)
+            + LEVEL_PRIOR
             for x in (observed, estimated)
         )
-        gain = cv2.resize((above / below).clip(0.05, 2), None, fx=CELL, fy=CELL)
+        gain = cv2.resize((above / below).clip(*LEVEL_GAINS), None, fx=CELL, fy=CELL)
         return gain[: estimate.shape[0], : estimate.shape[1]]
 
     def in_units(self, intensity: Array, units: str) -> Array:

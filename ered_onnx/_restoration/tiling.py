@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from ered_onnx._engine.contract import ModelInfo
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._physics.linear import inverse_reach
+from ered_onnx._restoration.plan import Plan
 from ered_onnx._types import Array, Windowed
 
 TILE = 1216
@@ -32,13 +33,13 @@ class Span:
         return slice(self.core.start * scale, self.core.stop * scale)
 
 
-def overlap(settings: Settings, info: ModelInfo) -> int:
+def overlap(plan: Plan, info: ModelInfo) -> int:
     """The context, in observed pixels, that a core needs on each side."""
-    reach = info.receptive_field // 2
+    settings, reach = plan.settings, info.receptive_field // 2
     reach = min(reach, _NEAR) + max(reach - _NEAR, 0) // 3
     if settings.kernel is not None:
-        # The unknown scene beyond a window disturbs it for about two kernel lengths.
-        reach += 2 * max(settings.kernel.shape)
+        noise = (settings.noise or 0) * plan.per_level
+        reach += max(*settings.kernel.shape, inverse_reach(settings.kernel, noise))
     elif settings.task == "despeckle":
         reach = max(reach, _NEAR)
     return math.ceil(reach / (settings.scale or 1))
@@ -58,10 +59,11 @@ def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> lis
     return result
 
 
-def layout(shape: tuple[int, ...], settings: Settings, info: ModelInfo) -> list[list[Span]]:
+def layout(shape: tuple[int, ...], plan: Plan, info: ModelInfo) -> list[list[Span]]:
     """The spans down and across."""
-    scale, margin = settings.scale or 1, overlap(settings, info)
+    settings, scale = plan.settings, plan.settings.scale or 1
     side = max((settings.tile or TILE) // scale, 1)
+    margin = overlap(plan, info) if max(shape[:2]) > side else 0
     sides = (min(side, max(_BAND // (math.prod(shape[1:]) * scale**2), 2 * margin, 1)), side)
     # Radar levels are matched on cells of 8 pixels.
     multiple = math.lcm(info.size_multiple, 8 if settings.task == "despeckle" else 1)

@@ -72,7 +72,7 @@ def draw_picture(photographs: Sequence[Array], side: int, rng: np.random.Generat
     if rng.random() < 0.07:
         crop = _drawing(side, rng)
     else:
-        picture = photographs[rng.integers(len(photographs))]
+        picture = photographs[int(rng.integers(len(photographs)))]
         zoom = 1.0 if rng.random() < 0.6 else rng.uniform(0.55, 1.9)
         size = min(round(side * zoom), *picture.shape[:2])
         top, left = (rng.integers(length - size + 1) for length in picture.shape[:2])

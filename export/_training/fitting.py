@@ -81,7 +81,7 @@ class Trials:
             return self._denoise(picture, sigma, [axis for axis in (1, 2) if rng.random() < 0.5])
 
         if task == "despeckle":
-            scene = self._radar[rng.integers(len(self._radar))]
+            scene = self._radar[int(rng.integers(len(self._radar)))]
             top, left = (rng.integers(length - SIDE) for length in scene.shape)
             crop = scene[None, top : top + SIDE, left : left + SIDE]
             clean, looks = torch.from_numpy(crop / np.median(scene)).float(), 120 ** rng.random()

@@ -27,7 +27,7 @@ def _crop(
     rows, cols = (min(round(side * z), n) for z, n in zip(zoom, amplitude.shape, strict=True))
     top = rng.integers(amplitude.shape[0] - rows + 1)
     left = rng.integers(amplitude.shape[1] - cols + 1)
-    part = amplitude[top : top + rows, left : left + cols].astype(np.float32)
+    part: Array = amplitude[top : top + rows, left : left + cols].astype(np.float32)
     part = cv2.resize(part, (side, side), interpolation=cv2.INTER_AREA)
     return 2 * np.log(part[:: rng.choice([-1, 1]), :: rng.choice([-1, 1])])
 
@@ -49,14 +49,14 @@ def _scene(
 ) -> Array:
     kind = rng.random()
     if kind < 0.05:
-        scene = np.zeros((side, side), np.float32)
+        scene: Array = np.zeros((side, side), np.float32)
     elif kind < 0.15:
-        picture = photographs[rng.integers(len(photographs))] + 12.0
+        picture = photographs[int(rng.integers(len(photographs)))] + 12.0
         scene = _crop(picture, side, (rng.uniform(1, 2),) * 2, rng) * rng.uniform(0.5, 1.5)
     else:
         # The scenes are in slant range, stretched along their rows; ground-range products are not.
         zoom = (1.0, 1.0) if rng.random() < 0.7 else (rng.uniform(0.8, 1.5), rng.uniform(1, 4))
-        scene = _crop(radar[rng.integers(len(radar))], side, zoom, rng)
+        scene = _crop(radar[int(rng.integers(len(radar)))], side, zoom, rng)
         scene = scene * (1.0 if rng.random() < 0.6 else rng.uniform(0.8, 2.5))
     if rng.random() < 0.3:
         scene = scene.T

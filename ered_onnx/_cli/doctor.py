@@ -1,0 +1,96 @@
+"""`ered-onnx doctor`: what is installed, what really starts, and whether it computes correctly."""
+
+import platform
+import re
+import time
+from collections.abc import Iterator
+
+import click
+
+from ered_onnx import __version__
+from ered_onnx._cli.telling import say
+from ered_onnx.errors import EredError
+
+_SHOWN = r"numpy|scipy|onnx|opencv.*python.*|onnxruntime.*|nvidia-.*|tensorrt.*|torch|rasterio|dask"
+# The wheels of each family install the same files, over one another.
+_FAMILIES = (r"onnxruntime(-(gpu|directml|openvino|rocm|qnn|training))?", r"opencv.*python.*")
+_SIDE = 256
+_TOLERANCE = 2e-3  # NVIDIA's default for float32 convolutions, TF32, keeps ten bits
+
+
+def _installed() -> dict[str, str]:
+    from importlib.metadata import distributions
+
+    found = {str(d.name).lower().replace("_", "-"): d.version for d in distributions()}
+    return {name: found[name] for name in sorted(found) if re.fullmatch(_SHOWN, name)}
+
+
+def clashes(names: list[str]) -> Iterator[str]:
+    for family in _FAMILIES:
+        rivals = [name for name in names if re.fullmatch(family, name)]
+        if len(rivals) > 1:
+            yield (
+                f"{' and '.join(rivals)} overwrite each other's files: run "
+                f"'pip uninstall {' '.join(rivals)}', then install one of them"
+            )
+
+
+def _trial(model: str | None, device: str) -> tuple[bool, str]:
+    """Whether a call on the device gives what the unchanged graph gives on the CPU, and a line."""
+    import numpy as np
+
+    from ered_onnx._engine.catalogue import shipped_models
+    from ered_onnx._engine.denoiser import DEFAULT_MODEL, Denoiser
+    from ered_onnx._engine.session import Session
+
+    denoiser = Denoiser(model or DEFAULT_MODEL, device)
+    rng, sigma = np.random.default_rng(0), 20 / 255
+    waves = 0.5 + 0.3 * np.sin(np.add.outer(np.arange(_SIDE) / 9, np.arange(_SIDE) / 14))
+    picture = (waves[..., None] + sigma * rng.standard_normal((_SIDE, _SIDE, 3))).astype("f4")
+    denoiser(picture, sigma)  # the first call pays for buffers and searches
+    began = time.perf_counter()
+    result = denoiser(picture, sigma)
+    milliseconds = 1000 * (time.perf_counter() - began)
+    if model:
+        expected = Denoiser(model, "cpu")(picture, sigma)
+    else:
+        feeds = {"image": picture.transpose(2, 0, 1)[None], "sigma": np.array([sigma], "f4")}
+        expected = Session(shipped_models()[DEFAULT_MODEL]).run(feeds)[0].transpose(1, 2, 0)
+    difference = float(abs(result - expected).max())
+    right = difference <= _TOLERANCE * (10 if denoiser.info.precision == "fp16" else 1)
+    verdict = "works" if right else "GIVES WRONG RESULTS"
+    return right, (
+        f"{verdict}: {denoiser.provider}, {milliseconds:.0f} ms for {_SIDE}x{_SIDE}, "
+        f"{difference:.1e} from the CPU's result"
+    )
+
+
+@click.command("doctor", short_help="Check the installation and the devices.")
+@click.option("--model", metavar="FILE", help="Try this denoiser, and not the shipped FFDNet.")
+@click.option("--device", metavar="NAME", help="Try only this device, and fail unless it works.")
+def command(model: str | None, device: str | None) -> int:
+    """Print versions, try each device with a timed call, and say why any does not start."""
+    installed = _installed()
+    say(f"ered-onnx {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    for name, version in installed.items():
+        say(f"  {name} {version}")
+    problems = list(clashes(list(installed)))
+    for problem in problems:
+        say(f"problem: {problem}")
+    try:
+        from ered_onnx._engine import cache, prepare, session
+    except (ImportError, AttributeError) as error:  # what is left of two wheels, less one
+        raise EredError(f"ONNX Runtime does not import, so reinstall it: {error}") from error
+
+    say(f"providers in this build: {', '.join(session.built_providers())}")
+    say(f"int8 on this processor: {'yes' if prepare.has_vnni() else 'no, it lacks AVX-512 VNNI'}")
+    say(f"cache: {cache.cache_folder('graphs').parent}")
+    healthy = not problems
+    for name in [device] if device else ["cpu", "cuda", "tensorrt"]:
+        try:
+            right, line = _trial(model, name)
+        except EredError as error:
+            right, line = not device and name != "cpu", str(error)
+        healthy &= right
+        say(f"{name}: {line}")
+    return int(not healthy)

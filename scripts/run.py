@@ -1,0 +1,76 @@
+"""Set up a virtual environment in .venv, then run the demonstration or the checks.
+
+python3 scripts/run.py demo
+python3 scripts/run.py test [PYTEST ARGUMENTS]
+"""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+ENVIRONMENT = ROOT / ".venv"
+PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def python(*arguments: object, folder: Path = ROOT) -> None:
+    words = [str(argument) for argument in arguments]
+    print("$ python", *words, flush=True)
+    if status := subprocess.run([PYTHON, *words], cwd=folder, check=False).returncode:
+        sys.exit(status)
+
+
+def install(requirement: str) -> None:
+    """It is skipped if it has been done for this pyproject.toml, so a second run works offline."""
+    digest = hashlib.sha256(requirement.encode() + (ROOT / "pyproject.toml").read_bytes())
+    done = ENVIRONMENT / f"installed-{digest.hexdigest()[:16]}"
+    if not done.exists():
+        venv.create(ENVIRONMENT, with_pip=True)
+        python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-e", requirement)
+        done.touch()
+
+
+def demo() -> None:
+    install(".")
+    clean, blurred = "samples/astronaut.png", "demo/blurred.png"
+    problem = ("--task", "deblur", "--kernel", "line:17,30")
+    python("-m", "ered_onnx", "degrade", clean, "-o", blurred, *problem, "--noise", 2)
+    extras = ("--reference", clean, "--plot", "demo/before-after.png")
+    python("-m", "ered_onnx", "restore", blurred, "-o", "demo/restored.png", *problem, *extras)
+    print(f"Now look at {ROOT / 'demo' / 'before-after.png'}")
+
+
+def check_types() -> None:
+    """mypy finds packages by their folders, so it is shown the source as it is installed."""
+    with tempfile.TemporaryDirectory() as name:
+        staged, only_code = Path(name), shutil.ignore_patterns("__pycache__", "*.onnx")
+        shutil.copytree(ROOT / "ered_onnx", staged / "ered_onnx", ignore=only_code)
+        for package in ("export", "models"):
+            shutil.copytree(ROOT / package, staged / "ered_onnx" / package, ignore=only_code)
+        shutil.copytree(ROOT / "scripts", staged, ignore=only_code, dirs_exist_ok=True)
+        settings = ("--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache")
+        python("-m", "mypy", *settings, ".", folder=staged)
+
+
+def test(arguments: list[str]) -> None:
+    install(".[dev]")
+    python("-m", "ruff", "check", ".")
+    python("-m", "ruff", "format", "--check", ".")
+    check_types()
+    python("-m", "pytest", *arguments)
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036 (this script is run by whichever Python there is)
+        sys.exit("ered-onnx needs Python 3.11 or later")
+    if sys.argv[1:] == ["demo"]:
+        demo()
+    elif sys.argv[1:2] == ["test"]:
+        test(sys.argv[2:])
+    else:
+        sys.exit(__doc__)

@@ -1,0 +1,149 @@
+"""Despeckling keeps a scene's measurements, and its holes."""
+
+import json
+
+import numpy as np
+import pytest
+import rasterio
+from rasterio.transform import Affine
+from scipy import ndimage
+
+from ered_onnx import Denoiser, InputError, degrade, psnr, restore
+
+SPECKLES = [(1, 0), (4, 0), (1, 0.46), (4, 0.6)]
+
+
+def decibels(ratio):
+    return 10 * np.log10(ratio)
+
+
+def speckled(scene, looks, correlation=0):
+    speckle = {"looks": looks, "correlation": correlation}
+    return degrade(np.float32(scene), "despeckle", sar="intensity", **speckle)
+
+
+def despeckled(observed, **settings):
+    return restore(observed, "despeckle", sar="intensity", **settings).image
+
+
+def looks_of(area):
+    return area.mean() ** 2 / area.var()
+
+
+@pytest.fixture(scope="module")
+def fields():
+    """Intensities of polygonal fields."""
+    rng = np.random.default_rng(1)
+    seeds = np.where(rng.random((128, 160)) < 0.001, rng.uniform(0.2, 2, (128, 160)), 0)
+    nearest = ndimage.distance_transform_edt(
+        seeds == 0, return_distances=False, return_indices=True
+    )
+    return seeds[tuple(nearest)]
+
+
+@pytest.mark.parametrize("model", [None, "ffdnet-color"])
+@pytest.mark.parametrize(("looks", "correlation"), [*SPECKLES, (2.5, 0), (100, 0)])
+def test_it_beats_the_best_box_filter_with_nothing_given(fields, model, looks, correlation):
+    observed = speckled(fields, looks, correlation)
+    result = despeckled(observed, denoiser=Denoiser(model))
+    boxes = [ndimage.uniform_filter(observed, side) for side in (3, 5, 7, 9, 11, 15)]
+    best = max(psnr(box**0.5, fields**0.5, 2) for box in boxes)
+    assert psnr(result**0.5, fields**0.5, 2) > best + (0 if model else 1)
+    assert abs(decibels(result.mean() / observed.mean())) < 0.1
+
+
+@pytest.mark.parametrize("factor", [1e-12, 3.7, 1e15])
+def test_a_constant_factor_passes_through(fields, factor):
+    observed = speckled(fields, 2)
+    np.testing.assert_allclose(despeckled(observed * factor) / factor, despeckled(observed), 2e-4)
+
+
+def test_the_units_agree(fields):
+    observed = speckled(fields, 4)
+    expected = despeckled(observed)
+    phases = np.exp(1j * np.random.default_rng(0).uniform(0, 7, observed.shape))
+    amplitude = restore(observed**0.5, "despeckle", sar="amplitude").image
+    np.testing.assert_allclose(amplitude**2, expected, 1e-3)
+    np.testing.assert_allclose(restore(observed**0.5 * phases, "despeckle").image, amplitude, 1e-3)
+    in_db = restore(decibels(observed), "despeckle", sar="db").image
+    np.testing.assert_allclose(in_db, decibels(expected), atol=0.01)
+    with pytest.raises(InputError, match="--sar db"):
+        despeckled(decibels(observed) - 20)
+
+
+@pytest.mark.parametrize(("looks", "correlation"), SPECKLES)
+def test_ships_keep_their_level_and_the_sea_beside_a_city_is_smoothed(looks, correlation):
+    scene = np.ones((160, 192))
+    scene[:, 120:] = 10**3.5
+    observed = speckled(scene, looks, correlation)
+    ships = np.zeros(scene.shape, bool)
+    ships[20, 30] = ships[30:32, 70:72] = ships[50, 50] = True
+    observed[ships] = 1e4
+    result = despeckled(observed)
+    assert abs(decibels(result[ships] / 1e4)).max() < 0.1
+    around = ndimage.binary_dilation(ships, iterations=3) & ~ships
+    assert abs(decibels(result[around].mean())) < 0.7
+    assert abs(decibels(result[around])).max() < 3
+    sea = np.s_[70:, :112]
+    assert looks_of(result[sea]) > 30 * looks
+    assert abs(decibels(result[sea].mean() / observed[sea].mean())) < 0.1
+
+
+@pytest.mark.parametrize(("looks", "correlation"), SPECKLES)
+def test_holes_and_zero_borders_stay_and_do_not_bleed(looks, correlation):
+    observed = speckled(np.ones((192, 192)), looks, correlation)
+    rows, cols = np.indices(observed.shape)
+    observed[60:130, 70:140] = np.nan
+    observed[(cols < 10 + rows / 8) | (rows == 191)] = 0
+    observed[20, 100] = np.inf
+    holes = ~np.isfinite(observed) | (observed == 0)
+    result = despeckled(observed)
+    np.testing.assert_array_equal(result[holes], observed[holes])
+    shore = ndimage.binary_dilation(holes, iterations=3) & ~holes
+    assert abs(decibels(result[shore].mean())) < 0.3
+
+
+@pytest.mark.parametrize("least", [-np.inf, 0])
+def test_what_noise_removal_leaves_does_no_harm(least):
+    observed = np.maximum(speckled(np.ones((128, 128)), 4) - 0.45, least)
+    result = despeckled(observed)
+    assert result.min() > 0 and looks_of(result) > 50
+    assert abs(decibels(result.mean() / observed.mean())) < 0.1
+
+
+def test_tiles_leave_no_seam_and_blank_ones_cost_nothing(fields):
+    observed = np.pad(speckled(np.tile(fields, (1, 3)), 4), [(0, 0), (0, 480)])
+    whole, tiled = (restore(observed, "despeckle", sar="intensity", tile=t) for t in (None, 160))
+    assert tiled.calls < tiled.tiles * whole.calls
+    assert abs(decibels(tiled.image[:, :480] / whole.image[:, :480])).max() < 0.1
+    assert not tiled.image[:, 480:].any()
+
+
+@pytest.mark.parametrize(
+    "scene", [np.zeros((40, 40)), np.full((1, 1), 3.0), np.full((9, 9), np.nan)]
+)
+def test_a_blank_scene_comes_back_as_it_is(scene):
+    np.testing.assert_array_equal(despeckled(scene), scene)
+
+
+def test_a_geotiff_goes_through_the_command(run, tmp_path, fields):
+    source, target = tmp_path / "in.tif", tmp_path / "out.tif"
+    bands = np.stack([speckled(fields * level, 4) ** 0.5 for level in (4e4, 4e3)]).astype("uint16")
+    bands[:, 40:60, 40:60] = 65535
+    place = {"crs": "EPSG:32631", "transform": Affine(10, 0, 6e5, 0, -10, 58e5), "nodata": 65535}
+    with rasterio.open(source, "w", "GTiff", 160, 128, 2, dtype="uint16", **place) as raster:
+        raster.write(bands)
+        raster.descriptions = ("VV", "VH")
+    command = ("restore", source, "-o", target, "--task", "despeckle")
+    assert run(*command).refused("--sar")
+    extras = ("--report", tmp_path / "r.json", "--plot", tmp_path / "p.png")
+    outcome = run(*command, "--sar", "amplitude", "--window", "16,32,100,120", *extras)
+    assert "[VH]: estimated looks" in outcome.out and "correlation" in outcome.out
+    with rasterio.open(target) as raster:
+        assert (raster.crs, raster.descriptions) == (place["crs"], ("VV", "VH"))
+        assert raster.transform == Affine(10, 0, 6e5 + 320, 0, -10, 58e5 - 160)
+        np.testing.assert_array_equal(raster.read() == 65535, bands[:, 16:116, 32:152] == 65535)
+    for band in json.loads((tmp_path / "r.json").read_text())["runs"]:
+        assert band["speckle"]["ratio_mean"] == pytest.approx(1, abs=0.04)
+        assert band["speckle"]["looks_before"] == pytest.approx(4, rel=0.15)
+        assert band["speckle"]["looks_after"] > 50

@@ -1,0 +1,72 @@
+"""Tiles cover a picture once, and give what the whole would."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from ered_onnx import degrade, restore
+from ered_onnx._restoration.tiling import spans
+
+
+@given(
+    length=st.integers(1, 5000),
+    side=st.integers(1, 1500),
+    margin=st.integers(0, 200),
+    multiple=st.sampled_from([1, 2, 8]),
+    wrap=st.booleans(),
+)
+def test_cores_cover_the_axis_once_with_context_and_phase(length, side, margin, multiple, wrap):
+    found = spans(length, side, margin, multiple, wrap)
+    assert [pixel for span in found for pixel in span.core] == list(range(length))
+    for span in found:
+        wanted = span.core.start - margin, span.core.stop + margin
+        first, last = wanted if wrap else (max(wanted[0], 0), min(wanted[1], length))
+        assert span.window.start <= first and span.window.stop >= last
+        assert span.window.start % multiple == (length - span.window.stop) % multiple == 0
+
+
+@settings(max_examples=12)
+@given(
+    shape=st.tuples(st.integers(5, 260), st.integers(5, 260)),
+    tile=st.integers(70, 200),
+    boundary=st.sampled_from(["open", "periodic"]),
+    task=st.sampled_from(["deblur", "sr"]),
+)
+def test_any_tiling_gives_the_whole_pictures_result(shape, tile, boundary, task):
+    def smooth(picture, sigma):
+        return ndimage.gaussian_filter(
+            picture, 1, mode="wrap" if boundary == "periodic" else "mirror"
+        )
+
+    observed = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 2, mode="wrap")
+    problem = {"kernel": "disk:2", "noise": 5, "boundary": boundary, "denoiser": smooth}
+    whole, tiled = (restore(observed, task, tile=t, **problem).image for t in (None, tile))
+    np.testing.assert_allclose(tiled, whole, atol=2 / 255)
+
+
+@pytest.mark.parametrize(
+    ("task", "problem"),
+    [
+        ("deblur", {"kernel": "line:11,20", "noise": 2}),
+        ("sr", {"noise": 1}),
+        ("denoise", {"noise": 20}),
+    ],
+)
+def test_no_seam_shows_with_the_network(photo, task, problem):
+    clean = photo[60:220, 100:340]
+    observed = degrade(clean, task, **problem)
+    whole, tiled = (
+        restore(observed, task, tile=t, reference=clean, **problem) for t in (None, 100)
+    )
+    assert tiled.tiles > whole.tiles == 1
+    assert tiled.psnr == pytest.approx(whole.psnr, abs=0.05)
+    assert abs(tiled.image - whole.image).mean((0, 2))[8:-8].max() < 1 / 255
+
+
+def test_stopping_in_one_tile_stops_all_at_that_step(photo):
+    problem = {"kernel": "disk:2", "noise": 5, "tile": 100}
+    observed = degrade(photo[:24, :400], "deblur", kernel="disk:2", noise=5)
+    result = restore(observed, "deblur", callback=lambda step: step.number == 2, **problem)
+    assert result.tiles > 1 and result.calls == 2 * result.tiles

@@ -1,0 +1,43 @@
+"""What is fitted in PyTorch is what the runtime then does."""
+
+import numpy as np
+import pytest
+import torch
+
+from ered_onnx import restore
+from ered_onnx._physics import kernels
+from ered_onnx._solvers import schedule
+from ered_onnx.export._training import unrolled
+from ered_onnx.export._training.speckle_scenes import draw_pair
+
+
+@pytest.mark.parametrize(("task", "scale"), [("deblur", 1), ("sr", 2), ("sr", 3)])
+def test_the_unrolled_solver_is_the_runtimes(face, task, scale):
+    def shrink(x, sigma):
+        return 0.5 + (x - 0.5) / (1 + sigma)
+
+    observed, kernel = face[:24, :24].copy(), kernels.normalised(kernels.line(5, 25) + 0.1)
+    table = torch.tensor(schedule.load().table(task, "default")).float()
+    planes = torch.from_numpy(observed).permute(2, 0, 1)
+    expected = unrolled.restore_linear(table, planes, kernel, scale, 5 / 255, shrink)
+    problem = {
+        "kernel": kernel,
+        "noise": 5,
+        "boundary": "periodic",
+        "scale": scale if scale > 1 else None,
+    }
+    result = restore(observed, task, denoiser=shrink, **problem).image
+    np.testing.assert_allclose(result, expected.permute(1, 2, 0), atol=1e-3)
+
+
+def test_training_speckle_is_what_its_labels_say():
+    rng, flat = np.random.default_rng(0), [np.full((400, 400), 50.0)]
+    errors = []
+    for _ in range(40):
+        pair = draw_pair(flat, flat, 96, rng)
+        speckle = np.exp(pair.speckled - pair.clean)
+        across = np.corrcoef(speckle[:, 1:].ravel(), speckle[:, :-1].ravel())[0, 1]
+        errors.append(
+            (speckle.mean() - 1, speckle.var() * pair.looks - 1, across - pair.correlation[1])
+        )
+    assert (np.median(np.abs(errors), 0) < (0.02, 0.08, 0.03)).all()
