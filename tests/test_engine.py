@@ -9,7 +9,6 @@ from onnx import TensorProto, helper, numpy_helper
 
 from ered_onnx import Denoiser, DeviceError, ModelError, ModelHints, psnr
 from ered_onnx._engine import prepare, session
-from ered_onnx._engine.cache import cache_folder
 from ered_onnx._engine.catalogue import shipped_models
 from ered_onnx._engine.session import Device, Session
 
@@ -24,7 +23,7 @@ def feeds(shape, sigma=0.1):
 
 @pytest.fixture(scope="module")
 def graphs():
-    rewritten = prepare.prepared(FFDNET.read_bytes(), "test")
+    rewritten = prepare.rewritten(FFDNET.read_bytes(), "")
     assert "Conv" not in {node.op_type for node in onnx.load_from_string(rewritten).graph.node}
     return Session(FFDNET), Session(rewritten)
 
@@ -37,10 +36,10 @@ def test_winograd_is_the_convolution(graphs, batch, height, width):
 
 def test_a_graph_is_prepared_once_and_a_damaged_copy_is_not_run(monkeypatch):
     made = []
-    monkeypatch.setattr(prepare, "_rewritten", lambda *_: made.append(1) or b"fast")
-    assert [prepare.prepared(b"model", "once") for _ in range(2)] == [b"fast"] * 2
-    assert len(made) == 1
-    (kept,) = cache_folder("graphs").glob("once-*")
+    monkeypatch.setattr(prepare, "rewritten", lambda *_: made.append(1) or b"fast")
+    assert prepare.prepared(b"model", "once") == b"fast"
+    kept = prepare.prepared(b"model", "once")
+    assert kept.read_bytes() == b"fast" and len(made) == 1
     kept.write_bytes(kept.read_bytes()[:-1])
     assert prepare.prepared(b"model", "once") == b"fast" and len(made) == 2
 

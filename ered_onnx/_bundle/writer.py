@@ -131,7 +131,7 @@ def bundle(
     prior = Prior(Denoiser(model, "cpu", precision="full", threads=1), asked)
     source = prior.network
     assert source
-    content = prepare.prepared(source._model, source.sha256) if winograd else source._model
+    content = (winograd and prepare.rewritten(source.content, "")) or source.content
     network, channels = Network(content, source.name), 1 if radar else channels or 3
 
     if radar:
@@ -148,7 +148,7 @@ def bundle(
         graph = picture_graph(settings, network, channels, taps)
         built_in = settings_as_json(settings) | {"kernel": None if taps is None else taps.tolist()}
     built_in = {name: value for name, value in built_in.items() if value is not None}
-    built_in |= {"channels": channels, "winograd": content != source._model}
+    built_in |= {"channels": channels, "winograd": content != source.content}
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "settings": json.dumps(built_in),

@@ -11,7 +11,7 @@ from ered_onnx._engine import contract, prepare
 from ered_onnx._engine.cache import cache_folder
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.foreign import ForeignModel, ModelHints
-from ered_onnx._engine.session import VERSION, Device, EngineCache, Session
+from ered_onnx._engine.session import CPU, VERSION, Device, EngineCache, Session
 from ered_onnx._types import Array
 from ered_onnx.errors import ModelError
 
@@ -40,10 +40,10 @@ class Network:
     ) -> None:
         self.name, self._device, self._threads = path.name, device, threads
         try:
-            self._model = path.read_bytes()
+            self.content = path.read_bytes()
         except OSError as error:
             raise ModelError(f"cannot read the model {path}: {error.strerror}") from error
-        self.sha256 = hashlib.sha256(self._model).hexdigest()
+        self.sha256 = hashlib.sha256(self.content).hexdigest()
         self._sessions: dict[bool, Session] = {}
         self._lock = threading.Lock()
         self._foreign: ForeignModel | None = None
@@ -52,7 +52,8 @@ class Network:
             self._int8 = (
                 int8 and device == "cpu" and bool(self.info.calibration) and prepare.has_vnni()
             )
-            self.provider = self._session(rough=False).provider
+            # On the CPU, each form of the graph waits until a call needs it.
+            self.provider = CPU if device == "cpu" else self._session(rough=False).provider
         except ModelError as error:
             raise ModelError(f"cannot use the model {path}: {error}") from error
 
@@ -71,10 +72,11 @@ class Network:
     def _session(self, rough: bool) -> Session:
         with self._lock:
             if rough not in self._sessions:
-                graph, engines = self._model, None
+                graph: bytes | Path = self.content
+                engines = None
                 if self._device == "cpu":
                     graph = prepare.prepared(
-                        graph, self.sha256, self.info.calibration if rough else ""
+                        self.content, self.sha256, self.info.calibration if rough else ""
                     )
                 elif Device.parse(self._device).kind == "tensorrt":
                     engines = _engine_cache(self.info, self.sha256)

@@ -5,6 +5,7 @@ import json
 from contextlib import suppress
 from functools import cache, partial
 from importlib import import_module
+from pathlib import Path
 
 from ered_onnx import __version__
 from ered_onnx._engine.cache import cache_folder
@@ -22,7 +23,7 @@ def has_vnni() -> bool:
     return bool(features.get("AVX512VNNI"))
 
 
-def _rewritten(model: bytes, calibration: str) -> bytes:
+def rewritten(model: bytes, calibration: str) -> bytes:
     """Empty if there is nothing to rewrite."""
     import onnx
 
@@ -41,18 +42,22 @@ def _rewritten(model: bytes, calibration: str) -> bytes:
     return proto.SerializeToString() if chosen and recent else b""
 
 
-def prepared(model: bytes, sha256: str, calibration: str = "") -> bytes:
-    """The model with Winograd convolutions or, given a calibration, with int8 ones."""
+def prepared(model: bytes, sha256: str, calibration: str = "") -> bytes | Path:
+    """The model with Winograd convolutions or, given a calibration, with int8 ones.
+
+    It is a file where it can be, because a session keeps any bytes that it was made from.
+    """
     if len(model) > _LARGEST:
         return model
     form = "int8" if calibration else "winograd"
-    path = cache_folder("graphs") / f"{sha256[:24]}-{form}-{__version__}-{_REVISION}.bin"
-    # The file starts with the digest of the rest, so a damaged one is rebuilt and never run.
+    path = cache_folder("graphs") / f"{sha256[:24]}-{form}-{__version__}-{_REVISION}.onnx"
+    # With its digest beside it, a damaged file is rebuilt and never run.
+    seal = path.with_suffix(".sha256")
     with suppress(OSError), path.open("rb") as file:
-        digest, graph = file.read(32), file.read()
-        if digest == hashlib.sha256(graph).digest():
-            return graph or model
-    graph = _rewritten(model, calibration)
+        if hashlib.file_digest(file, "sha256").digest() == seal.read_bytes():
+            return path if file.tell() else model
+    graph = rewritten(model, calibration)
     with suppress(EredError):  # without a cache, each start pays again
-        write_bytes(path, hashlib.sha256(graph).digest() + graph)
+        write_bytes(path, graph)
+        write_bytes(seal, hashlib.sha256(graph).digest())
     return graph or model

@@ -123,8 +123,11 @@ def _share_cpu_memory() -> None:
     memory = ort.OrtMemoryInfo(
         "Cpu", ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR, 0, ort.OrtMemType.DEFAULT
     )
+    # Within one large block, freed pieces join up again and serve the next shape. Pages that are
+    # never touched cost nothing.
+    arena = ort.OrtArenaCfg({"arena_extend_strategy": 0, "initial_chunk_size_bytes": 1 << 29})
     with contextlib.suppress(Exception):  # the host program has registered its own
-        ort.create_and_register_allocator(memory, ort.OrtArenaCfg({"arena_extend_strategy": 1}))
+        ort.create_and_register_allocator(memory, arena)
 
 
 def _options(threads: int | None, optimise: bool) -> ort.SessionOptions:

@@ -8,7 +8,7 @@ them amplifies them into ringing.
 import math
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from ered_onnx._measures.noise import brightness
 from ered_onnx._types import Array

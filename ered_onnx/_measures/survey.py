@@ -21,11 +21,11 @@ class Survey:
     corners: Array
 
 
-def _varies(patches: Array) -> Array:
+def varies(patches: Array) -> Array:
     return (patches != patches[:, :1, :1]).reshape(len(patches), -1).any(1)
 
 
-def survey(picture: Windowed, useful: Callable[[Array], Array] = _varies) -> Survey:
+def survey(picture: Windowed, useful: Callable[[Array], Array] = varies) -> Survey:
     """`useful` marks the patches that are worth keeping. The sample is the same in every run."""
     height, width, *channels = picture.shape
     tall, wide = min(SIDE, height), min(SIDE, width)

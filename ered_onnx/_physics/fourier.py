@@ -1,26 +1,49 @@
 """Half spectra of real planes, over the last two axes."""
 
+import math
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
-from scipy import fft
 
 from ered_onnx._types import Array
 
 Grid = tuple[int, int]
+# SciPy's transforms use every core, but importing them takes longer than a small picture's work.
+_THREADED_FROM = 700_000  # values
 
 
 def fast(length: int) -> int:
-    return fft.next_fast_len(length, real=True)
+    """The next length whose only prime factors are 2, 3 and 5."""
+    return next(n for n in count(length) if pow(30, 64, n) == 0)
+
+
+def _transform(name: str, values: Array, shape: tuple[int, ...], axes: tuple[int, ...]) -> Array:
+    if values.size >= _THREADED_FROM:
+        from scipy import fft
+
+        return getattr(fft, name)(values, shape, axes, workers=-1)
+    values = np.ascontiguousarray(values)  # NumPy's result would keep any other layout
+    if name.startswith("i"):
+        return getattr(np.fft, name)(values, shape, axes)
+    # Without a scaling, NumPy transforms single precision in double, at half the speed.
+    spectrum = getattr(np.fft, name)(values, shape, axes, "ortho")
+    spectrum *= math.sqrt(math.prod(shape))
+    return spectrum
 
 
 def forward(planes: Array, grid: Grid | None = None) -> Array:
     """The spectrum of `planes`, padded with zeros to `grid`."""
-    return fft.rfft2(planes, grid, workers=-1)
+    return _transform("rfftn", planes, grid or planes.shape[-2:], (-2, -1))
 
 
 def inverse(spectrum: Array, grid: Grid) -> Array:
-    return fft.irfft2(spectrum, grid, workers=-1)
+    return _transform("irfftn", spectrum, grid, (-2, -1))
+
+
+def along(values: Array, axis: int, inverse: bool = False) -> Array:
+    """The complex transform along one axis."""
+    return _transform("ifftn" if inverse else "fftn", values, (values.shape[axis],), (axis,))
 
 
 @lru_cache(maxsize=4)
@@ -34,6 +57,13 @@ def _whole(spectrum: Array, width: int) -> Array:
     """The other half of a real plane's spectrum is the conjugate of its mirror image."""
     mirrored = np.roll(spectrum[..., ::-1, (width - 1) // 2 : 0 : -1], 1, -2).conj()
     return np.concatenate([spectrum, mirrored], -1)
+
+
+def transposed(spectrum: Array, width: int) -> Array:
+    """The half spectrum of the transposed planes. `width` is that of the planes as they are."""
+    kept = np.arange(spectrum.shape[-2] // 2 + 1)
+    mirrored = spectrum[..., -kept, (width - 1) // 2 : 0 : -1].conj()
+    return np.concatenate([spectrum[..., : len(kept), :], mirrored], -1).swapaxes(-1, -2)
 
 
 def sample(spectrum: Array, grid: Grid, scale: int) -> Array:

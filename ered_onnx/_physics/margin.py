@@ -8,8 +8,9 @@ few alternations settle that.
 """
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
+from ered_onnx._physics import fourier
 from ered_onnx._types import Array
 
 # The first step starts far from its solution and is the worst conditioned.
@@ -34,7 +35,7 @@ class _Toeplitz:
         # Gohberg and Semencul: the inverse is F Fᴴ − G Gᴴ, with F and G triangular Toeplitz.
         backward = np.zeros_like(predictor)
         backward[1:] = predictor[:0:-1].conj()
-        self._length = fft.next_fast_len(2 * self._size - 1)
+        self._length = fourier.fast(2 * self._size - 1)
         self._factors = fft.fft(np.stack([predictor, backward]) / np.sqrt(error), self._length, 1)
 
     def solve(self, right: Array) -> Array:
@@ -70,18 +71,17 @@ class MarginFill:
     # A band is laid out as (position across it, channel, frequency along it).
 
     def _read_rows(self, spectrum: Array, rows: slice) -> Array:
-        return np.moveaxis(fft.ifft(spectrum, axis=1, workers=-1)[:, rows], 1, 0)
+        return np.moveaxis(fourier.along(spectrum, 1, inverse=True)[:, rows], 1, 0)
 
     def _write_rows(self, band: Array) -> Array:
         mixed = np.zeros(self._damping.shape, band.dtype)
         mixed[:, self._observed[0] :] = np.moveaxis(band, 0, 1)
-        return fft.fft(mixed, axis=1, overwrite_x=True, workers=-1)
+        return fourier.along(mixed, 1)
 
     def _read_cols(self, spectrum: Array, cols: slice) -> Array:
-        planes = fft.irfft2(spectrum, self._grid, workers=-1)
-        return np.moveaxis(fft.rfft(planes[..., cols], axis=1), 2, 0)
+        return self._read_rows(fourier.transposed(spectrum, self._grid[1]), cols)
 
     def _write_cols(self, band: Array) -> Array:
-        planes = np.zeros((len(self._damping), *self._grid), band.real.dtype)
-        planes[..., self._observed[1] :] = fft.irfft(np.moveaxis(band, 0, 2), self._grid[0], axis=1)
-        return fft.rfft2(planes, workers=-1)
+        mixed = np.zeros((*band.shape[1:], self._grid[1]), band.dtype)
+        mixed[..., self._observed[1] :] = np.moveaxis(band, 0, 2)
+        return fourier.transposed(fourier.along(mixed, 2).swapaxes(1, 2), self._grid[0])

@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ered_onnx._measures.noise import compression_noise
-from ered_onnx._measures.speckle import estimate_speckle
-from ered_onnx._measures.survey import survey
+from ered_onnx._measures.survey import survey, varies
 from ered_onnx._physics import kernels
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._restoration import levels, presets
@@ -137,6 +136,8 @@ def _plan_pictures(pages: Sequence[Windowed], origin: Origin, settings: Settings
 
 
 def _plan_radar(page: Windowed, origin: Origin, settings: Settings) -> Plan:
+    from ered_onnx._measures.speckle import estimate_speckle
+
     asked = settings.sar or origin.units
     if asked is None:
         raise InputError(
@@ -148,7 +149,7 @@ def _plan_radar(page: Windowed, origin: Origin, settings: Settings) -> Plan:
 
     def has_echo(patches: Array) -> Array:
         echo = np.isfinite(patches) if units == "db" else patches > 0
-        return echo.mean((1, 2)) > 0.25
+        return (echo.mean((1, 2)) > 0.25) & varies(patches)
 
     found = survey(page, has_echo)
     if not len(found.patches) and units != "db" and _mostly_negative(page):

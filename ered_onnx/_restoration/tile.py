@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ered_onnx._measures.quality import similarity
-from ered_onnx._measures.speckle import BLOCK
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._restoration.iterates import Iterates, picture_iterates, radar_iterates
 from ered_onnx._restoration.plan import Plan
@@ -67,6 +66,7 @@ def _picture(tile: Tile, prior: Prior, tally: Tally, watch: Watch | None) -> Arr
 
 
 def _radar(tile: Tile, prior: Prior, tally: Tally, watch: Watch | None) -> Array:
+    from ered_onnx._measures.speckle import BLOCK
     from ered_onnx._restoration.radar import RadarTile
 
     plan, units = tile.plan, str(tile.plan.settings.sar)
