@@ -1,0 +1,120 @@
+"""Scoring one case, and the file that keeps finished ones.
+
+The file is JSON lines. The first gives the format version, and each later one a case.
+"""
+
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from ered_onnx import __version__
+from ered_onnx._bench.cases import Case, digest
+from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._files.atomic import write_bytes
+from ered_onnx._measures.quality import psnr, ssim
+from ered_onnx._physics.linear import Blur, upsample
+from ered_onnx._restoration.arrays import restore
+from ered_onnx._restoration.settings import Settings
+from ered_onnx.errors import DivergenceError, OutputError
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Model:
+    name: str
+    denoiser: Denoiser
+    preset: str | None = None
+
+    def identity(self) -> list[str]:
+        """All that decides its results. The provider also decides their seconds."""
+        denoiser = self.denoiser
+        return [denoiser.sha256, denoiser.provider, denoiser._precision, repr(denoiser._hints)]
+
+
+@dataclass(frozen=True)
+class Score:
+    psnr: float = 0.0
+    ssim: float = 0.0
+    calls: int = 0
+    seconds: float = 0.0
+    diverged: bool = False
+
+
+def baseline(case: Case) -> Score:
+    """The observation's own score, after bicubic interpolation if it is smaller."""
+    picture, clean = case.observed(), case.sample.values
+    if scale := case.problem.scale:
+        picture = upsample(picture, scale, Blur(case.problem.kernel, picture.shape, scale).offset)
+    return Score(psnr(picture, clean), ssim(picture, clean))
+
+
+def _measure(model: Model, case: Case, settings: Settings) -> Score:
+    # The method's draws must not repeat those of the noise.
+    settings = replace(settings, seed=settings.seed + 2**63)
+    try:
+        result = restore(case.observed(), settings, denoiser=model.denoiser)
+    except DivergenceError:
+        return Score(diverged=True)
+    picture, clean = result.image, case.sample.values
+    return Score(psnr(picture, clean), ssim(picture, clean), result.calls, result.seconds)
+
+
+class Scores:
+    """Measures a case unless the file has it. Cases are known by content, and never by name."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._known: dict[str, Score] = {}
+        #: How many cases had to be run.
+        self.measured = 0
+        try:
+            lines = path.read_bytes().splitlines() if path.exists() else []
+        except OSError as error:
+            raise OutputError(f"cannot read {path}: {error.strerror}") from error
+        self._begun = bool(lines)
+        if lines:
+            self._check_version(lines[0])
+        for line in lines[1:]:
+            # A line that a crash tore only costs its case a second run.
+            with suppress(ValueError, KeyError, TypeError):
+                entry = json.loads(line)
+                self._known[entry["key"]] = Score(
+                    **{name: type(usual)(entry[name]) for name, usual in asdict(Score()).items()}
+                )
+
+    def _check_version(self, header: bytes) -> None:
+        try:
+            version = json.loads(header)["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise OutputError(f"{self._path} is no record of cases: move it away") from error
+        if version != FORMAT_VERSION:
+            raise OutputError(
+                f"{self._path} has format version {version} and this release reads "
+                f"{FORMAT_VERSION}: choose another output folder"
+            )
+
+    def __call__(self, model: Model, case: Case, settings: Settings) -> Score:
+        described = {name: value for name, value in vars(settings).items() if value is not None}
+        if settings.kernel is not None:
+            described["kernel"] = digest(settings.kernel)
+        content = [__version__, model.identity(), digest(case.sample.values), described]
+        key = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+        if key not in self._known:
+            score = self._known[key] = _measure(model, case, settings)
+            names = {"model": model.name, "picture": case.sample.name, "settings": described}
+            self._append(json.dumps({"key": key} | asdict(score) | names))
+            self.measured += 1
+        return self._known[key]
+
+    def _append(self, line: str) -> None:
+        if not self._begun:
+            write_bytes(self._path, json.dumps({"format_version": FORMAT_VERSION}).encode())
+            self._begun = True
+        try:
+            with self._path.open("a", encoding="ascii") as file:
+                file.write(f"\n{line}")
+        except OSError as error:
+            raise OutputError(f"cannot write {self._path}: {error.strerror}") from error

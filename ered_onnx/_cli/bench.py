@@ -1,0 +1,186 @@
+"""`ered-onnx bench`."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ered_onnx._bench.layout import METHODS, TABLES
+from ered_onnx._cli import options
+from ered_onnx._cli.telling import device_line, say
+from ered_onnx._restoration.choices import BOUNDARIES, PRESETS
+from ered_onnx.errors import InputError
+
+if TYPE_CHECKING:
+    from ered_onnx._bench.rows import Material, Protocol, Row
+    from ered_onnx._bench.scores import Model
+
+_PATH = click.Path(path_type=Path, readable=False)
+_COUNT = click.IntRange(1)
+_NEEDS = {
+    "deblur": ("pictures", "kernel"),
+    "denoisers": ("pictures", "kernel"),
+    "denoise": ("pictures",),
+    "sr": ("pictures",),
+    "despeckle": ("scene",),
+}
+
+
+def _list(name: str, kind: click.ParamType, metavar: str, about: str) -> Callable[..., Any]:
+    def parse(context: click.Context, option: click.Parameter, text: str | None) -> list[Any]:
+        words = [] if text is None else text.split(",")
+        return list(dict.fromkeys(kind.convert(word.strip(), option, context) for word in words))
+
+    return click.option(name, metavar=metavar, callback=parse, help=about)
+
+
+def _words(name: str, words: Collection[str], default: str) -> Callable[..., Any]:
+    about = f"Among {', '.join(words)}.  [default: {default}]"
+    return _list(name, click.Choice(list(words)), "NAME,...", about)
+
+
+def _tables(chosen: dict[str, Any]) -> list[str]:
+    missing = {table: [name for name in _NEEDS[table] if not chosen[name]] for table in TABLES}
+    for table in chosen["tables"]:
+        if missing[table]:
+            raise InputError(f"the table {table} needs --{' and --'.join(missing[table])}")
+    possible = [t for t in TABLES if not missing[t] and (t != "denoisers" or chosen["compare"])]
+    if not possible:
+        raise InputError("give --pictures, a folder of clean ones, or a speckle-free --scene")
+    return chosen["tables"] or possible
+
+
+def _models(chosen: dict[str, Any]) -> "dict[str, list[Model]]":
+    from ered_onnx import Denoiser
+    from ered_onnx._bench.scores import Model
+    from ered_onnx._engine.denoiser import DEFAULT_MODEL
+
+    def other(text: str) -> Model:
+        file, _, preset = text.rpartition(":")
+        file, preset = (file, preset) if preset in PRESETS else (text, "")
+        how = {name: chosen[name] for name in ("device", "precision", "threads")}
+        return Model(Path(file).name, Denoiser(file, **how), preset or None)
+
+    # Named outright, or the fast method would pick another model than the other rows have.
+    file = chosen["model"] or DEFAULT_MODEL
+    main = Model(Path(file).name, options.take_denoiser(chosen | {"model": file}), chosen["preset"])
+    return {table: [main] for table in TABLES} | {
+        "denoisers": [main, *map(other, chosen["compare"])],
+        "despeckle": [other(chosen["sar_model"]) if chosen["sar_model"] else main],
+    }
+
+
+def _material(table: str, models: "list[Model]", chosen: dict[str, Any]) -> "Material":
+    from ered_onnx._bench.cases import named_kernels, read_pictures, read_scene
+    from ered_onnx._bench.rows import Material
+
+    radar, crop = table == "despeckle", chosen["crop"]
+    read = read_scene if radar else read_pictures
+    tuning = None if table == "denoise" else chosen["tune_scene" if radar else "tune"]
+    return Material(
+        models=models,
+        samples=read(chosen["scene" if radar else "pictures"], chosen["count"], crop),
+        tuning=read(tuning, chosen["tune_count"], crop) if tuning else (),
+        kernels=named_kernels(chosen["sr_kernel" if table == "sr" else "kernel"]),
+        level=chosen["looks" if radar else "noise"],
+    )
+
+
+def _work(planned: "list[Row]", protocol: "Protocol", output: Path) -> None:
+    from ered_onnx._bench import sheets
+    from ered_onnx._bench.rows import fill
+    from ered_onnx._bench.scores import Scores
+    from ered_onnx._files.atomic import check_writable, write_bytes
+
+    for name in ("cases.jsonl", "tables.md", "tables.csv", "grid.csv"):
+        check_writable(output / name)
+    scores, points = Scores(output / "cases.jsonl"), []
+
+    def tell(row: "Row", prefix: str = "") -> "Row":
+        found = sheets.record(row)
+        values = f", λ {found['lambda']:.3g}, σ {found['sigma']:.3g}" if row.iterative else ""
+        say(f"{prefix}{row.table}, {sheets.label(row)}{values}: {sheets.psnr_cell(found)}", True)
+        return row
+
+    def tried(point: "Row") -> None:
+        points.append(tell(point, "  tuning "))
+
+    rows = [tell(fill(row, protocol, scores, tried)) for row in planned]
+    markdown = sheets.as_markdown(rows)
+    write_bytes(output / "tables.md", markdown.encode())
+    write_bytes(output / "tables.csv", sheets.as_csv(rows, gains=True).encode())
+    write_bytes(output / "grid.csv", sheets.as_csv(points, gains=False).encode())
+    for line in (*markdown.splitlines(), "", f"cases run: {scores.measured}; all are in {output}"):
+        say(line)
+
+
+@click.command("bench", short_help="Make the paper's tables for a model.")
+@click.option("-o", "--output", metavar="FOLDER", type=_PATH, required=True)
+@click.option("--pictures", metavar="FOLDER", type=_PATH, help="Clean pictures to score on.")
+@click.option("--scene", metavar="FILE", type=_PATH, help="Speckle-free radar, cut into crops.")
+@click.option(
+    "--kernel",
+    metavar="FILE|SPEC",
+    multiple=True,
+    help="Blurs, as for restore. A file gives all its kernels. Repeatable.",
+)
+@click.option(
+    "--sr-kernel", metavar="FILE|SPEC", multiple=True, help="The same for sr.  [default: bicubic]"
+)
+@_words("--tables", TABLES, "all that have their inputs")
+@_words("--methods", METHODS, "the paper's")
+@click.option("--count", type=_COUNT, help="Only this many pictures, or crops of the scene.")
+@click.option("--crop", type=click.IntRange(16), help="Score squares of this side.")
+@click.option(
+    "--every-pair/--one-kernel",
+    default=True,
+    help="Each picture with every kernel (the default), or picture i with kernel i.",
+)
+@click.option("--seeds", type=click.IntRange(1, 1000), default=1, help="Draws of noise and of G.")
+@click.option("--noise", type=float, help="In place of the paper's noise levels.")
+@click.option("--looks", type=float, help="In place of the paper's 50.")
+@click.option("--scale", type=click.IntRange(2, 8), default=2, show_default=True, help="Of sr.")
+@click.option("--boundary", type=click.Choice(BOUNDARIES), default="periodic", show_default=True)
+@click.option("--preset", type=click.Choice(PRESETS), help="The paper's values for --model.")
+@click.option("--iterations", type=int, help="In place of the preset's or the default.")
+@click.option("--tune", metavar="FOLDER", type=_PATH, help="Search λ and σ on these pictures.")
+@click.option("--tune-scene", metavar="FILE", type=_PATH, help="The same for despeckling.")
+@click.option("--tune-count", type=_COUNT, help="Search on only this many pictures or crops.")
+@_list("--lambda", click.FLOAT, "X,...", "The value to use, or the values to search.")
+@_list("--sigma", click.FLOAT, "X,...", "The same for the denoiser's noise level.")
+@_list("--step", click.FLOAT, "X,...", "The same for the step size.")
+@options.model
+@click.option(
+    "--compare",
+    metavar="MODEL[:PRESET]",
+    multiple=True,
+    help="Another model for the table by denoiser. Repeatable.",
+)
+@click.option("--sar-model", metavar="MODEL[:PRESET]", help="Despeckle with this, not --model.")
+def command(output: Path, **chosen: Any) -> None:
+    """Score the methods of the paper on clean pictures, in the layout of its five tables.
+
+    The output folder gets tables.md, tables.csv, grid.csv and cases.jsonl. A run can be
+    interrupted: finished cases are never run again.
+
+    \b
+      ered-onnx bench -o out --pictures clean --kernel line:15,30 --crop 72 --count 4
+      ered-onnx bench -o out --pictures clean --tables sr --tune others --model mine.onnx
+    """
+    from ered_onnx._bench.rows import Protocol, plan_rows
+
+    tables, models = _tables(chosen), _models(chosen)
+    listed = {"lambda_": chosen["lambda"], "sigma": chosen["sigma"], "step": chosen["step"]}
+    shared = ("methods", "seeds", "every_pair", "boundary", "scale", "iterations")
+    protocol = Protocol(
+        listed={name: values for name, values in listed.items() if values},
+        **{name: chosen[name] for name in shared},
+    )
+    planned = [
+        row
+        for table in tables
+        for row in plan_rows(table, _material(table, models[table], chosen), protocol)
+    ]
+    say(device_line(planned[0].model.denoiser), err=True)
+    _work(planned, protocol, output)
