@@ -1,5 +1,6 @@
 """The numbers of Algorithm 1: the paper's, and defaults for the shipped FFDNet."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ from ered_onnx._physics.linear import squared_norm
 from ered_onnx._physics.speckle import LOG_GAIN, log_deviation
 from ered_onnx._restoration.settings import Settings
 from ered_onnx.errors import InputError
+from ered_onnx.transforms import named
 
 
 def _values(step: float, lambda_: float, sigma: float, iterations: int) -> dict[str, float]:
@@ -42,19 +44,48 @@ def _from_paper(settings: Settings) -> dict[str, float]:
     return methods.get(str(settings.transform), methods[settings.method])
 
 
+def _for_pictures(settings: Settings, contrast: float) -> tuple[float, float]:
+    """σ and λ. The prior pushes a pixel by about λσ, which must outweigh the noise in ∇f."""
+    noise, scale = max(float(settings.noise or 0) * contrast, 0.5), settings.scale or 1
+    if settings.kernel is None:
+        return 0.3 * noise / contrast, 1.7 / 0.3
+    if scale > 1:
+        noise = math.hypot(noise, 0.6 * scale)  # aliasing needs a prior even without noise
+    gain = math.sqrt((settings.kernel**2).sum()) / scale  # the share of the noise that Aᵀ passes
+    # What the data do not see fills in too slowly at a smaller σ than this. But that is also
+    # where added noise stays.
+    least = min(math.sqrt(scale) / gain - 1, 10 if _adds_noise(settings) else 10 * scale)
+    sigma = math.hypot(0.38 * noise * scale, max(least, 0))
+    return sigma / contrast, 1.7 * gain * noise / sigma
+
+
+def _for_speckle(looks: float, correlation: float) -> tuple[float, float]:
+    """The same balance in log intensity, where the noise in ∇f is √L and has a long tail."""
+    sigma = 0.2 * log_deviation(looks) * (1 + 2.5 * correlation)
+    return 255 * LOG_GAIN * sigma, (1.5 * math.sqrt(looks) + 2) * (1 + correlation) / sigma
+
+
+def _adds_noise(settings: Settings) -> bool:
+    return not named(settings.transform or "none").isometry
+
+
 def _tuned(settings: Settings, contrast: float) -> dict[str, float]:
-    """Found by `ered-onnx bench --grid` on the tuning pictures and the Marais scenes."""
-    if settings.looks is not None:
-        sigma = 0.7 * log_deviation(settings.looks) * (1 + sum(settings.correlation) / 2)
-        weight = 2 / log_deviation(settings.looks) ** 2
-        values = {"sigma": 255 * LOG_GAIN * sigma, "lambda_": weight, "iterations": 30}
+    """Formulas through the best points of searches over λ and σ with the published FFDNet, on
+    CBSD68 pictures other than the paper's ten, and on the Marais radar scenes.
+
+    They err towards smoothing, because a slightly weak prior lets all the noise through.
+    """
+    if settings.looks is None:
+        sigma, weight = _for_pictures(settings, contrast)
     else:
-        level = max(float(settings.noise or 0) * contrast, 0.5) / 5
-        sigma, weight = 8 * level**0.6, 0.2 * level**0.8 / (settings.scale or 1) ** 2
-        values = {"sigma": sigma / contrast, "lambda_": weight, "iterations": 100}
-    if settings.method == "annealed-snore":
-        values |= {"final_sigma": values["sigma"] / 2, "final_lambda": values["lambda_"] * 4}
-    return values
+        sigma, weight = _for_speckle(settings.looks, sum(settings.correlation) / 2)
+    iterations = 30 if settings.kernel is None else 100
+    if _adds_noise(settings):
+        sigma, iterations = 1.25 * sigma, 100
+    if settings.method != "annealed-snore":
+        return {"sigma": sigma, "lambda_": weight, "iterations": iterations}
+    final = {"final_sigma": 0.7 * sigma, "final_lambda": 1.4 * weight}
+    return {"sigma": 1.7 * sigma, "lambda_": 0.7 * weight, "iterations": iterations} | final
 
 
 def _safe_step(settings: Settings) -> float:
@@ -62,9 +93,13 @@ def _safe_step(settings: Settings) -> float:
     weight = max(settings.lambda_ or 0, settings.final_lambda or 0)
     if settings.looks is not None:
         # The Gamma likelihood's curvature, L e^(y − x), passes its mean L at bright speckle.
-        return 1 / (2 * settings.looks + weight)
-    norm = 1 if settings.kernel is None else squared_norm(settings.kernel, settings.scale or 1)
-    return 1.8 / (norm + weight)
+        step = 1 / (2 * settings.looks + weight)
+    elif settings.kernel is None:
+        step = 1 / (1 + weight)  # nothing converges slowly here, so a longer step gains nothing
+    else:
+        step = 1.8 / (squared_norm(settings.kernel, settings.scale or 1) + weight)
+    # Each step leaves δλ times the added noise in the result.
+    return min(step, 0.35 / weight) if weight and _adds_noise(settings) else step
 
 
 def with_numbers(settings: Settings, contrast: float) -> Settings:
