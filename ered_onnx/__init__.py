@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from ered_onnx._engine.contract import ModelInfo
     from ered_onnx._engine.denoiser import Denoiser
     from ered_onnx._engine.foreign import ModelHints
-    from ered_onnx._jobs.batch import FileOutcome, restore_files
-    from ered_onnx._jobs.file import restore_file
+    from ered_onnx._jobs.batch import restore_files
+    from ered_onnx._jobs.file import FileOutcome, restore_file
     from ered_onnx._measures.quality import psnr, ssim
     from ered_onnx._restoration.arrays import restore
     from ered_onnx._restoration.degrade import degrade
@@ -41,8 +41,8 @@ _HOMES = {
     "_engine.contract": ("ModelInfo",),
     "_engine.denoiser": ("Denoiser",),
     "_engine.foreign": ("ModelHints",),
-    "_jobs.batch": ("FileOutcome", "restore_files"),
-    "_jobs.file": ("restore_file",),
+    "_jobs.batch": ("restore_files",),
+    "_jobs.file": ("FileOutcome", "restore_file"),
     "_measures.quality": ("psnr", "ssim"),
     "_restoration.arrays": ("restore",),
     "_restoration.degrade": ("degrade",),

@@ -124,7 +124,7 @@ def bare_call(name: str, checkpoint: Path) -> Callable[[], object]:
     image, sigma = np.random.default_rng(0).random((1, 3, 322, 482), "f4"), np.float32([0.1])
     model = shipped_models()["ffdnet-color"]
     if name.startswith("ered-onnx"):
-        network = ered_onnx.Denoiser(device="cpu")._network("deblur" if "int8" in name else "")
+        network = ered_onnx.Denoiser(device="cpu")._network()
         return lambda: network.denoise(image[0].transpose(1, 2, 0), 0.1, "int8" in name)
     if name == "PyTorch":
         import torch

@@ -4,6 +4,7 @@ python scripts/calibrate.py MODEL.onnx --data DATA
 """
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -62,10 +63,8 @@ def main(model: Path, data: Path, cases: int) -> None:
         top = np.max(seen, 0)
         # A channel that was quiet in every case may yet wake up.
         ranges[name] = [float(f"{peak:.4g}") for peak in np.maximum(top, 0.1 * np.median(top))]
-    metadata = {entry.key: entry.value for entry in proto.metadata_props}
-    onnx.helper.set_model_props(
-        proto, metadata | {contract.PREFIX + "calibration": json.dumps(ranges)}
-    )
+    info = replace(ered_onnx.Denoiser(model, "cpu").info, calibration=json.dumps(ranges))
+    onnx.helper.set_model_props(proto, info.to_metadata())
     write_bytes(model, proto.SerializeToString())
     click.echo(f"calibrated {len(names)} layers on {len(peaks)} calls")
 

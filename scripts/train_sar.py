@@ -1,6 +1,7 @@
 """Train SpeckleNet on the Marais scenes and the tuning pictures.
 
-python scripts/train_sar.py --data DATA -o speckle-net.pth
+python scripts/train_sar.py --data DATA -o first.pth
+python scripts/train_sar.py --data DATA -o speckle-net.pth --widen first.pth --steps 7000 --seed 1
 ered-onnx export speckle-net.pth -o speckle-net.onnx
 """
 
@@ -63,11 +64,18 @@ def validate(network: SpeckleNet, amplitude: Array) -> str:
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("-o", "--output", type=click.Path(path_type=Path), required=True)
+@click.option(
+    "--widen",
+    type=click.Path(exists=True, path_type=Path),
+    help="Go on from these weights, more gently, on a wider choice of scenes.",
+)
 @click.option("--steps", default=12000, show_default=True)
 @click.option("--threads", default=1, show_default=True)
 @click.option("--seed", default=0, show_default=True)
 @click.option("--bf16/--fp32", default=True, help="bf16 is slow on processors that lack it.")
-def main(data: Path, output: Path, steps: int, threads: int, seed: int, bf16: bool) -> None:
+def main(
+    data: Path, output: Path, widen: Path | None, steps: int, threads: int, seed: int, bf16: bool
+) -> None:
     torch.manual_seed(seed)
     torch.set_num_threads(threads)
     cv2.setNumThreads(1)
@@ -77,10 +85,12 @@ def main(data: Path, output: Path, steps: int, threads: int, seed: int, bf16: bo
     photographs = [read_grey(path) for path in tuning_files(data)]
 
     network = SpeckleNet().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    optimiser = ConvolutionMuon(network, rate=2e-3)
+    if widen:
+        network.load_state_dict(torch.load(widen, weights_only=True))
+    optimiser = ConvolutionMuon(network, rate=8e-4 if widen else 2e-3)
     start = time.monotonic()
     for step in range(steps):
-        pairs = [draw_pair(radar, photographs, SIDE, rng) for _ in range(BATCH)]
+        pairs = [draw_pair(radar, photographs, SIDE, rng, bool(widen)) for _ in range(BATCH)]
         clean, speckled, sigma, correlation = stack(pairs)
         with torch.autocast("cpu", enabled=bf16):
             estimate = network(speckled, sigma, correlation)

@@ -46,13 +46,13 @@ def test_a_graph_is_prepared_once_and_a_damaged_copy_is_not_run(monkeypatch):
 
 def test_without_vnni_every_call_is_in_floating_point(monkeypatch, face):
     monkeypatch.setattr(prepare, "has_vnni", lambda: False)
-    network = Denoiser(device="cpu")._network("deblur")
+    network = Denoiser(device="cpu")._network()
     np.testing.assert_array_equal(network.denoise(face, 0.2, True), network.denoise(face, 0.2))
 
 
 @pytest.mark.skipif(not prepare.has_vnni(), reason="the processor lacks AVX-512 VNNI")
 def test_int8_is_near_floating_point(face):
-    network = Denoiser(device="cpu")._network("deblur")
+    network = Denoiser(device="cpu")._network()
     noisy = face + np.random.default_rng(0).normal(0, 0.12, face.shape)
     assert 39 < psnr(network.denoise(noisy, 0.12, True), network.denoise(noisy, 0.12)) < 70
 
@@ -136,3 +136,5 @@ def test_a_model_without_sigma_asks_for_its_level(tmp_path, face):
         Denoiser(path)
     denoiser = Denoiser(path, hints=ModelHints(noise=25, predicts_noise=True))
     np.testing.assert_allclose(denoiser(face, 25 / 255), face / 2, atol=1e-6)
+    changes = [abs(denoiser(face, level / 255) - face).mean() for level in (0, 4, 8)]
+    assert changes == pytest.approx([0, changes[2] / 2, changes[2]], rel=1e-3)

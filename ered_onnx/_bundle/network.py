@@ -9,6 +9,7 @@ import onnx
 from ered_onnx._bundle.graph import LEAST_OPSET, Value
 from ered_onnx._engine import contract
 from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._engine.network import MOST_GAIN
 from ered_onnx.errors import ModelError
 
 _PREFIX = "denoiser/"
@@ -80,8 +81,9 @@ class Network:
         batch = batch.reshape(copies * channels // self.info.channels, self.info.channels, *sides)
         # Noise outside the model's range is brought inside by changing the contrast.
         known = self._known(level)
-        gain = known / level
+        gain = (known / level).at_most(MOST_GAIN)
         result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, known) - 0.5) / gain
+        result = batch + (result - batch) * (level * gain / known)
         result = result.reshape(copies * channels, *sides)
         return result.sum(0, keep=True) / copies if copies > 1 else result
 

@@ -14,14 +14,23 @@ from ered_onnx.errors import InputError
 _PATH = click.Path(path_type=Path, readable=False)
 
 
-def _check_side_outputs(outputs: list[Path], inputs: list[Path]) -> None:
+def _check_outputs(target: Path, report: Path | None, plot: Path | None, inputs: list[Any]) -> None:
+    """All that will be written can be, and none of it is something else's name."""
     from ered_onnx._files.atomic import check_writable
+    from ered_onnx._files.pictures import SUFFIXES, check_output
     from ered_onnx._jobs.file import same_file
 
-    for index, path in enumerate(outputs):
-        check_writable(path)
-        if any(same_file(path, other) for other in (*inputs, *outputs[:index])):
+    taken = [Path(path) for path in inputs if path]
+    for path in filter(None, (target, report, plot)):
+        if any(same_file(path, other) for other in taken):
             raise InputError(f"{path} is given twice, and would be overwritten")
+        taken.append(path)
+    if report and report.suffix.lower() in SUFFIXES:
+        raise InputError(f"--report writes JSON, and {report} is a picture's name")
+    if plot:
+        check_output(plot, None)
+    for path in filter(None, (report, plot)):
+        check_writable(path)
 
 
 @click.command("restore", short_help="Restore pictures or radar scenes.")
@@ -69,7 +78,6 @@ def command(
       ered-onnx restore scene.tiff -o calm.tif --task despeckle --sar amplitude
     """
     from ered_onnx import FileOutcome, Settings, restore_file, restore_files
-    from ered_onnx._files.pictures import check_output
 
     began, target = time.perf_counter(), Path(output)
     batch = len(sources) > 1 or any(map(os.path.isdir, (sources[0], target)))
@@ -78,26 +86,18 @@ def command(
         raise InputError("--plot draws one file, not a folder")
     if suffix and not batch:
         raise InputError("--format is for an output folder; a file's name gives its format")
-    if plot:
-        check_output(plot, None)
-    read = [*sources, reference, target, chosen["kernel"], chosen["model"]]
-    _check_side_outputs([p for p in (report, plot) if p], [Path(p) for p in read if p])
-    _check_side_outputs([] if batch else [target], [Path(p) for p in read[-2:] if p])
+    _check_outputs(target, report, plot, [*sources, reference, chosen["kernel"], chosen["model"]])
     denoiser = options.take_denoiser(chosen, remote=scheduler is not None)
     settings = Settings(**chosen)
 
     with progress_bar() as advance:
-        shared = {
-            "denoiser": denoiser,
-            "window": window,
-            "scheduler": scheduler,
-            "advance": advance,
-        }
+        how: dict[str, Any] = {"window": window, "scheduler": scheduler, "advance": advance}
         if batch:
-            more = {"suffix": suffix, "references": reference, "watch": tell}
-            outcomes = restore_files(sources, target, settings, **shared, **more)  # type: ignore[arg-type]
+            how |= {"suffix": suffix, "references": reference, "watch": tell}
+            outcomes = restore_files(sources, target, settings, denoiser=denoiser, **how)
         else:
-            runs = restore_file(sources[0], target, settings, reference=reference, **shared)  # type: ignore[arg-type]
+            how |= {"reference": reference}
+            runs = restore_file(sources[0], target, settings, denoiser=denoiser, **how)
             outcomes = [FileOutcome(source=sources[0], target=target, status="restored", runs=runs)]
             tell(outcomes[0])
     if not scheduler:
@@ -110,9 +110,8 @@ def command(
         from ered_onnx._jobs.file import Job
         from ered_onnx._jobs.plot import write_plot
 
-        write_plot(
-            plot, Job(sources[0], target, settings, window=window), next(iter(runs.values()))
-        )
+        first_page = next(iter(runs.values()))
+        write_plot(plot, Job(sources[0], target, settings, window=window), first_page)
     statuses = [outcome.status for outcome in outcomes]
     if batch:
         restored, kept, failed = map(statuses.count, ("restored", "kept", "failed"))

@@ -1,5 +1,6 @@
 """What `restore` says while it works."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,8 +31,15 @@ def progress_bar() -> Iterator[Callable[[float], None] | None]:
     from tqdm import tqdm
 
     layout = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
-    with tqdm(total=1.0, bar_format=layout, delay=1, leave=False, smoothing=0, miniters=0) as bar:
-        yield lambda share: bar.update(min(share, 1 - bar.n)) and None
+    # A terminal that does not know its size would otherwise show nothing.
+    columns, rows = shutil.get_terminal_size()
+    look = {"bar_format": layout, "ncols": min(columns, 80) - 1, "nrows": rows, "leave": False}
+    with tqdm(total=1.0, delay=0.5, smoothing=0, miniters=0, **look) as bar:
+
+        def advance(share: float) -> None:
+            bar.update(min(share, 1 - bar.n))
+
+        yield advance
 
 
 def device_line(denoiser: "Denoiser") -> str:

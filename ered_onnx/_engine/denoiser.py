@@ -18,14 +18,14 @@ from ered_onnx.errors import DeviceError, InputError, ModelError
 
 DEFAULT_MODEL = "ffdnet-color"
 # The shipped models that the `fast` method prefers for a task.
-_SPECIALISTS = {"deblur": "ffdnet-unrolled", "sr": "ffdnet-unrolled", "despeckle": "speckle-net"}
+_SPECIALISTS = {"despeckle": "speckle-net"}
 
 
 class Denoiser:
     """An ONNX denoiser on a device. Make it once and reuse it, from any number of threads.
 
     `model` is a file or the name of a shipped model. Without one, a call runs the published
-    FFDNet, and `restore` picks the shipped model that suits its task.
+    FFDNet, and so does `restore`, except that its `fast` method despeckles with SpeckleNet.
 
     `device` is "auto", "cpu", "cuda[:N]" or "tensorrt[:N]". `precision="auto"` lets the `fast`
     method run its early calls in int8 where that pays; "full" never does. `hints` describes a

@@ -17,6 +17,9 @@ from ered_onnx.errors import ModelError
 
 # Below this noise level, the rounding of int8 would show in the result.
 INT8_FROM = 18 / 255
+# More contrast than this would leave the range of pictures. For weaker noise still, only a share
+# of the model's change is made.
+MOST_GAIN = 1.5
 _TENSORRT_SIDES = (1, 1024, 2048)  # the smallest, usual and largest that an engine takes
 
 
@@ -113,11 +116,10 @@ class Network:
         known = min(max(level, self.info.sigma_min / 255), self.info.sigma_max / 255)
         if math.isclose(known, level, rel_tol=1e-6):
             result = self._run(batch, level, rough)
-        elif level == 0:
-            result = batch.astype(np.float32)
         else:
-            gain = known / level
+            gain = known / max(level, known / MOST_GAIN)
             result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, known, rough) - 0.5) / gain
+            result = batch + (level * gain / known) * (result - batch)
         result = result.reshape(copies, *planes.shape)
         planes = result.mean(0) if copies > 1 else result[0]
         return planes[0] if picture.ndim == 2 else np.moveaxis(planes, 0, 2)

@@ -6,38 +6,24 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._files.atomic import check_writable, remove_leftovers
 from ered_onnx._files.pictures import check_output
-from ered_onnx._jobs.file import Job, PathLike, Window, hire, run_job
+from ered_onnx._jobs.file import FileOutcome, Job, PathLike, Window, hire, run_job
 from ered_onnx._jobs.ledger import NAME, Ledger, fingerprint
 from ered_onnx._jobs.listing import pair_up
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._restoration.arrays import as_settings
 from ered_onnx._restoration.pages import Crew
 from ered_onnx._restoration.prior import Prior
-from ered_onnx._restoration.results import Run
 from ered_onnx._restoration.settings import Settings
 from ered_onnx.errors import EredError, InputError
 
 _MOST_OPEN = 32  # files in flight on a cluster
-
-
-@dataclass(frozen=True, kw_only=True)
-class FileOutcome:
-    """What became of one file of a batch."""
-
-    source: Path
-    target: Path
-    #: "restored", "failed", or "kept" if an earlier run had made the same output.
-    status: str
-    #: The record of each page or band, by its name.
-    runs: dict[str, Run] = field(default_factory=dict)
-    error: str = ""
 
 
 def _recipe(settings: Settings, window: Window | None, denoiser: Denoiser) -> str:

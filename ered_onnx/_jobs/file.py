@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,19 @@ class Job:
     settings: Settings
     reference: Path | None = None
     window: Window | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOutcome:
+    """What became of one file of a batch."""
+
+    source: Path
+    target: Path
+    #: "restored", "failed", or "kept" if an earlier run had made the same output.
+    status: str
+    #: The record of each page or band, by its name.
+    runs: dict[str, Run] = field(default_factory=dict)
+    error: str = ""
 
 
 def same_file(first: Path, second: Path) -> bool:

@@ -5,15 +5,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ered_onnx import __version__
 from ered_onnx._files.atomic import write_bytes
+from ered_onnx._jobs.file import FileOutcome
 from ered_onnx._restoration.results import Run
 from ered_onnx._restoration.settings import Settings
-
-if TYPE_CHECKING:
-    from ered_onnx._jobs.batch import FileOutcome
 
 FORMAT_VERSION = 1
 
@@ -42,8 +40,8 @@ def _run_as_json(run: Run) -> dict[str, Any]:
     }
 
 
-def write_report(path: Path, outcomes: Sequence["FileOutcome"], seconds: float) -> None:
-    def names(outcome: "FileOutcome") -> dict[str, str]:
+def write_report(path: Path, outcomes: Sequence[FileOutcome], seconds: float) -> None:
+    def names(outcome: FileOutcome) -> dict[str, str]:
         return {"input": str(outcome.source), "output": str(outcome.target)}
 
     report = {

@@ -58,7 +58,9 @@ def _intensity_correlation(of_logs: float, looks: float) -> float:
     return round(found, 3) if found >= _WHITE_BELOW else 0.0
 
 
-def estimate_speckle(logs: Array, corners: Array) -> Speckle | None:
+def estimate_speckle(
+    logs: Array, corners: Array, known_looks: float | None = None
+) -> Speckle | None:
     """`logs` is N×h×w log intensity, NaN where there is none. None if there is too little."""
     if not len(logs) or min(logs.shape[1:]) < 8:
         return None
@@ -91,5 +93,8 @@ def estimate_speckle(logs: Array, corners: Array) -> Speckle | None:
     if curves[:, 0].mean() > (1 - _WHITE_BELOW) * sill:
         sill = curves[:, 0].min()
     looks = _looks(sill)
+    if known_looks:
+        # With many looks, fine texture passes for correlation unless the true sill is known.
+        sill = min(sill, float(special.polygamma(1, known_looks)))
     down, across = (_intensity_correlation(1 - near / sill, looks) for near in curves[:, 0])
     return Speckle(float(f"{looks:.3g}"), (down, across), places[calm])

@@ -172,7 +172,8 @@ class LinearData:
 
     def _change(self, misfit: Array, penalty: tuple[float, float, float], sweeps: int) -> Array:
         """d = Q Aᵀ (I + A Q Aᵀ)⁻¹ misfit, where Q is the inverse of the penalty on d."""
-        blur, real, (weight, smoothness, chroma) = self._blur, misfit.real.dtype, penalty
+        blur, real = self._blur, misfit.real.dtype
+        weight, smoothness, chroma = map(float, penalty)  # NumPy's scalars would widen the type
         by_channel = np.array([1, 1 / chroma, 1 / chroma], real)[: len(misfit), None, None]
         spread = 1 / (weight + smoothness * fourier.laplacian(blur.grid, real.name))
         back = blur.transfer.conj() * spread

@@ -31,11 +31,8 @@ class NoiseReading:
 
     @classmethod
     def of(cls, patches: Array, kernel: Array | None, lossy: bool) -> "NoiseReading":
-        if lossy:
-            # Compression takes the noise out of the colours. In one plane, texture adds to it.
-            noise = 0.8 * estimate_noise(brightness(patches))
-        else:
-            noise = estimate_noise(patches)
+        # Compression takes the noise out of the colours. In one plane, texture adds to it.
+        noise = 0.8 * estimate_noise(brightness(patches)) if lossy else estimate_noise(patches)
         return cls(255 * noise, 0 if kernel is None else 255 * estimate_misfit(patches, kernel))
 
     def level(self, task: str, contrast: float, compression: float) -> float:

@@ -158,7 +158,7 @@ def _plan_radar(page: Windowed, origin: Origin, settings: Settings) -> Plan:
         logs = np.log(to_intensity(found.patches, units))
     logs[np.isinf(logs)] = np.nan
     known = logs[~np.isnan(logs)]
-    speckle = estimate_speckle(logs, found.corners)
+    speckle = estimate_speckle(logs, found.corners, settings.looks)
     if speckle is None and settings.looks is None and known.size > 1:
         raise InputError(f"{origin.name} has too few pixels to estimate the looks: give --looks")
     guessed = {

@@ -70,6 +70,42 @@ def _scene(
     return scene - scene.mean()
 
 
+def _parcels(side: int, rng: np.random.Generator) -> Array:
+    """Farmland: strips of a few dB, cut across, with a bright or dark line here and there."""
+    angle = rng.uniform(0, np.pi)
+    rows, cols = np.indices((2 * side, 2 * side)) / 2
+    scene = np.zeros(rows.shape)
+    for turn in (0, rng.normal(np.pi / 2, 0.4), rng.uniform(0, np.pi))[: rng.integers(1, 4)]:
+        place = rows * np.cos(angle + turn) + cols * np.sin(angle + turn) / rng.uniform(1, 3)
+        lines = rng.random(60) < 0.2
+        widths = np.where(lines, rng.uniform(1, 3, 60), rng.uniform(6, 70, 60))
+        strip = np.searchsorted(np.cumsum(widths), place - place.min())
+        scene = rng.normal(0, 1, (60, 7))[strip, (scene * 1e3).astype(int) % 7]
+    intensity = np.exp(scene * rng.uniform(0.5, 3) * _DECIBEL).astype(np.float32)
+    return np.log(cv2.GaussianBlur(intensity, (0, 0), rng.uniform(0.8, 2.6))[::2, ::2])
+
+
+def _finer_scene(
+    radar: Sequence[Array], photographs: Sequence[Array], side: int, rng: np.random.Generator
+) -> Array:
+    """What the Marais scenes lack: smoother ground, long straight edges, and other textures."""
+
+    def enlarged(pictures: Sequence[Array], most: float) -> Array:
+        small = round(side / rng.uniform(1, most))
+        logs = _crop(pictures[int(rng.integers(len(pictures)))], small, (1, 1), rng)
+        logs = cv2.resize(logs, (side, side), interpolation=cv2.INTER_CUBIC)
+        return logs.T if rng.random() < 0.3 else logs
+
+    kind = rng.random()
+    if kind < 0.3:
+        scene = 2 * np.log(np.exp(enlarged(photographs, 2.2) / 2) + rng.uniform(12, 80))
+    elif kind < 0.6:
+        scene = _parcels(side, rng) + enlarged(radar, 2) * rng.uniform(0, 0.4)
+    else:
+        scene = enlarged(radar, 2.2) * rng.uniform(0.6, 1.4)
+    return scene - scene.mean()
+
+
 def _point_targets(scene: Array, rng: np.random.Generator) -> Array:
     """The intensity of a few strong scatterers, which do not fluctuate as speckle does."""
     targets = np.zeros_like(scene)
@@ -124,16 +160,26 @@ def _speckle(side: int, looks: float, rng: np.random.Generator) -> tuple[Array, 
 
 
 def draw_pair(
-    radar: Sequence[Array], photographs: Sequence[Array], side: int, rng: np.random.Generator
+    radar: Sequence[Array],
+    photographs: Sequence[Array],
+    side: int,
+    rng: np.random.Generator,
+    wide: bool = False,
 ) -> Pair:
-    """One training pair from speckle-free radar amplitudes and grey photographs."""
-    scene = _scene(radar, photographs, side, rng)
+    """One training pair from speckle-free radar amplitudes and grey photographs.
+
+    `wide` adds finer scenes, and more looks, which is where their detail shows.
+    """
+    finer = wide and rng.random() < 0.55
+    scene = (_finer_scene if finer else _scene)(radar, photographs, side, rng)
     targets = _point_targets(scene, rng)
     looks = (
         1.0
         if rng.random() < 0.2
         else FEWEST_LOOKS * (MOST_LOOKS / FEWEST_LOOKS) ** (rng.random() ** 1.4)
     )
+    if finer and rng.random() < 0.6:
+        looks = 2.5 * 40 ** rng.random()
     speckle, looks, correlation = _speckle(side, looks, rng)
     if rng.random() < 0.4:  # in use, both are estimates
         looks *= np.exp(rng.normal(0, 0.07))
