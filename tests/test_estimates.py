@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from skimage import data
 
 from ered_onnx import degrade, psnr, restore, restore_file
 from ered_onnx._measures import survey as survey_module
@@ -21,6 +22,16 @@ def test_the_noise_of_a_blurred_picture_is_found(photo, noise, grey):
     patches = survey(observed).patches
     assert 255 * estimate_noise(patches) == pytest.approx(noise, rel=0.06)
     assert 255 * estimate_misfit(patches, kernel) < 1.1 * noise
+
+
+@pytest.mark.parametrize("shape", ["box:9", "disk:3", "line:21,90"])
+def test_lettering_is_not_taken_for_misfit(shape):
+    observed = degrade(data.page() / 255, "deblur", kernel=shape, noise=1)
+    assert restore(observed, "deblur", kernel=shape, iterations=1).settings.noise < 1.25
+
+
+def test_a_kernel_that_is_far_too_wide_is_doubted(face):
+    assert "too wide" in restore(face, "deblur", kernel="disk:3", quality="draft").notes[0]
 
 
 def test_black_borders_and_clipping_do_not_hide_the_noise(photo):

@@ -160,6 +160,7 @@ def test_any_shape_and_depth_comes_back_as_it_came(height, width, channels, dtyp
     [
         (np.full((9, 9), np.nan), {"task": "denoise"}, "NaN"),
         (np.full((9, 9), -np.inf), {"task": "denoise"}, "infinity"),
+        (np.full((9, 9), 1e200), {"task": "denoise"}, "white"),
         (np.ones((9, 9, 2)), {"task": "denoise"}, "shape"),
         (np.ones((0, 9)), {"task": "denoise"}, "shape"),
         (np.ones((9, 9), int), {"task": "denoise"}, "int64"),

@@ -17,6 +17,8 @@ _PATCHES = 96
 # Ranges of the kernel's power gain in which a solver amplifies.
 _BANDS = (1e-4, 1e-3, 4e-3, 1.6e-2, 6e-2)
 _ALLOWANCE = 2.0  # how much more power than its ring's average a direction may have
+# Lettering and stripes stand out at a few frequencies, so a band is capped at this quantile.
+_COMMON = 0.7
 
 
 def _radius(shape: tuple[int, ...]) -> Array:
@@ -58,5 +60,6 @@ def estimate_misfit(patches: Array, kernel: Array) -> float:
     excess = power - _ALLOWANCE * np.minimum.accumulate(levels)[rings] * expected
 
     bands = np.digitize(gain, _BANDS)
-    means = [excess[bands == n].mean() for n in range(1, len(_BANDS)) if (bands == n).sum() >= 24]
+    parts = [excess[bands == number] for number in range(1, len(_BANDS))]
+    means = [np.minimum(x, np.quantile(x, _COMMON)).mean() for x in parts if len(x) >= 24]
     return math.sqrt(max([0, *means]))

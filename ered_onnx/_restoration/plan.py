@@ -113,6 +113,10 @@ def _plan_pictures(pages: Sequence[Windowed], origin: Origin, settings: Settings
         if not math.isfinite(found.peak):
             raise InputError(f"{origin.name} holds NaN or infinity")
         peak = max(peak, found.peak)
+        if peak > levels.LARGEST:
+            raise InputError(f"{origin.name} holds {peak:.3g}, and a picture's white is about 1")
+        if settings.white and peak * origin.full_scale > 1000 * settings.white:
+            raise InputError(f"{origin.name} holds values far above --white {settings.white:g}")
         if settings.noise is None or levels.white(peak, origin.full_scale) != origin.full_scale:
             kernel = settings.kernel if settings.task == "deblur" else None
             readings.append(levels.NoiseReading.of(found.patches, kernel, origin.lossy))
@@ -128,10 +132,16 @@ def _plan_pictures(pages: Sequence[Windowed], origin: Origin, settings: Settings
     if settings.noise is not None:
         return [plan] * len(pages)
     compression = compression_noise(origin.quantisation) if origin.lossy else 0
-    noises = (reading.level(settings.task, contrast, compression) for reading in readings)
     return [
-        replace(plan, settings=replace(plan.settings, noise=noise), estimated=("noise",))
-        for noise in noises
+        replace(
+            plan,
+            settings=replace(
+                plan.settings, noise=reading.level(settings.task, contrast, compression)
+            ),
+            estimated=("noise",),
+            notes=plan.notes + reading.doubts(contrast),
+        )
+        for reading in readings
     ]
 
 
@@ -149,7 +159,7 @@ def _plan_radar(page: Windowed, origin: Origin, settings: Settings) -> Plan:
 
     def has_echo(patches: Array) -> Array:
         echo = np.isfinite(patches) if units == "db" else patches > 0
-        return (echo.mean((1, 2)) > 0.25) & varies(patches)
+        return (echo.mean((1, 2)) > 0.02) & varies(patches)
 
     found = survey(page, has_echo)
     if not len(found.patches) and units != "db" and _mostly_negative(page):
