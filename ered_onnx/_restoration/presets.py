@@ -98,8 +98,10 @@ def _safe_step(settings: Settings) -> float:
         step = 1 / (1 + weight)  # nothing converges slowly here, so a longer step gains nothing
     else:
         step = 1.8 / (squared_norm(settings.kernel, settings.scale or 1) + weight)
-    # Each step leaves δλ times the added noise in the result.
-    return min(step, 0.35 / weight) if weight and _adds_noise(settings) else step
+    if weight and _adds_noise(settings):
+        # Each step leaves δλ times the added noise in the result, and σ grows with the scale.
+        return min(step, 0.35 / weight / (settings.scale or 1) ** 1.5)
+    return step
 
 
 def with_numbers(settings: Settings, contrast: float) -> Settings:
