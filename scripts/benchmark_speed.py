@@ -105,7 +105,8 @@ def ours(name: str) -> Restorer:
 
 def time_restorations(name: str, checkpoint: Path, cases: Path) -> dict[str, Any]:
     restore = dpir(checkpoint) if "deepinv" in name else ours(name)
-    scores, seconds, inside = [], [], []
+    scores: list[float] = []
+    seconds, inside = [], []
     for path in sorted(cases.glob("open-*" if "open" in name else "periodic-*")):
         case = pickle.loads(path.read_bytes())
         if not scores:
@@ -121,7 +122,7 @@ def time_restorations(name: str, checkpoint: Path, cases: Path) -> dict[str, Any
 
 
 def bare_call(name: str, checkpoint: Path) -> Callable[[], object]:
-    image, sigma = np.random.default_rng(0).random((1, 3, 322, 482), "f4"), np.float32([0.1])
+    image, sigma = np.random.default_rng(0).random((1, 3, 322, 482), "f4"), np.array([0.1], "f4")
     model = shipped_models()["ffdnet-color"]
     if name.startswith("ered-onnx"):
         network = ered_onnx.Denoiser(device="cpu")._network()

@@ -147,7 +147,8 @@ def test_the_shipped_models_match_restore(task, fixed, inputs, tmp_path, capfd):
 
     onnx.checker.check_model(written.path, full_check=True)
     assert [entry.domain for entry in onnx.load(written.path).opset_import] == [""]
-    ratio = written.path.stat().st_size / shipped_models()[Path(written.model).stem].stat().st_size
+    held = [Path(written.model).stem] + ["ffdnet-color"] * radar
+    ratio = written.path.stat().st_size / sum(shipped_models()[n].stat().st_size for n in held)
     assert (ratio > 2) if "winograd" in fixed else (ratio < 1.1)
 
 

@@ -12,8 +12,6 @@ from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.network import MOST_GAIN
 from ered_onnx.errors import ModelError
 
-_PREFIX = "denoiser/"
-
 
 def _nested(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
     yield graph
@@ -23,21 +21,22 @@ def _nested(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
                 yield from _nested(attribute.g)
 
 
-def _rename(graph: onnx.GraphProto) -> None:
+def _rename(graph: onnx.GraphProto, prefix: str) -> None:
     """A name may not hide one of an enclosing graph, as the model's `correlation` would."""
     for inner in _nested(graph):
         del inner.value_info[:]
         for named in (*inner.input, *inner.output, *inner.initializer):
-            named.name = _PREFIX + named.name
+            named.name = prefix + named.name
         for node in inner.node:
-            node.input[:] = [name and _PREFIX + name for name in node.input]
-            node.output[:] = [name and _PREFIX + name for name in node.output]
+            node.input[:] = [name and prefix + name for name in node.input]
+            node.output[:] = [name and prefix + name for name in node.output]
 
 
 class Network:
     """It can be called once, in a loop's body: that is what stores the weights once."""
 
-    def __init__(self, content: bytes, name: str) -> None:
+    def __init__(self, content: bytes, name: str, prefix: str = "denoiser/") -> None:
+        self._prefix = prefix
         model = onnx.load_from_string(content)
         info = ModelInfo.from_metadata({entry.key: entry.value for entry in model.metadata_props})
         if info is None:
@@ -58,13 +57,13 @@ class Network:
             raise ModelError(
                 f"cannot bundle {name}: its opset is {self.opset}, and the least is {LEAST_OPSET}"
             )
-        _rename(self._graph)
+        _rename(self._graph, prefix)
 
     def _run(self, batch: Value, sigma: Value, **extra: Value) -> Value:
         graph = batch.graph
         sigmas = sigma.map("Expand", graph.ints(batch.side(0)))
         for name, value in ({contract.IMAGE: batch, contract.SIGMA: sigmas} | extra).items():
-            graph.node("Identity", [value], [Value(graph, _PREFIX + name, value.dtype)])
+            graph.node("Identity", [value], [Value(graph, self._prefix + name, value.dtype)])
         # Weights beside their nodes are constants that ONNX Runtime can repack.
         graph.proto.initializer.extend(self._graph.initializer)
         graph.proto.node.extend(self._graph.node)

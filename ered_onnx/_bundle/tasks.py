@@ -15,7 +15,7 @@ from ered_onnx._bundle.schedule import Stages
 from ered_onnx._bundle.speckle import SpeckleData, log_deviation
 from ered_onnx._physics.speckle import LOG_GAIN
 from ered_onnx._restoration.settings import Settings
-from ered_onnx._solvers import schedule
+from ered_onnx._solvers import polish, schedule
 from ered_onnx._types import Array
 
 OBSERVATION, RESTORED = "observation", "restored"
@@ -57,8 +57,10 @@ def picture_graph(
     return graph
 
 
-def radar_graph(settings: Settings, network: Network, calls: tuple[int, int]) -> Graph:
-    """`calls` is their number for white speckle, and for correlated speckle."""
+def radar_graph(
+    settings: Settings, network: Network, calls: tuple[int, int], second: Network | None
+) -> Graph:
+    """`calls` is their number for white speckle, and for correlated. `second` polishes white."""
     graph, shape = Graph(settings.task), ["height", "width"]
     scene = RadarScene(graph.input(OBSERVATION, shape), str(settings.sar))
     looks = _given(graph, "looks", settings.looks, [1])
@@ -81,8 +83,18 @@ def radar_graph(settings: Settings, network: Network, calls: tuple[int, int]) ->
         sigma = sigma.where((count > 1) & correlated.map("Not"), plain)
         return (network.denoise(0.5 + LOG_GAIN * x, sigma, 1) - 0.5) / LOG_GAIN
 
+    def polished(estimate: Value) -> Value:
+        assert second
+        spread = 1 / looks.map("Sqrt")
+        residual = 2 * (((scene.logs - estimate) / 2 + 1 / (8 * looks)).exp() - 1)
+        seen = 0.5 + LOG_GAIN * (estimate - scene.out_of_range())
+        noisy, most = seen + LOG_GAIN * polish.STEP * residual, polish.TRUST * spread
+        change = (second.denoise(noisy, LOG_GAIN * polish.SIGMA * spread, 1) - seen) / LOG_GAIN
+        return estimate + polish.SHARE * change.clip(-most, most)
+
     if network.info.noise == "log-speckle":
         logs = graph.loop(count, add_term, scene.logs * 0)[0] / count.cast()
+        logs = graph.maybe(correlated.map("Not"), polished, logs) if second else logs
     else:
         white, other = (graph.constant(_table(settings, network, steps)) for steps in calls)
         table = graph.maybe(correlated, lambda _: other.map("Identity"), white)

@@ -16,13 +16,14 @@ from ered_onnx._bundle.graph import Graph
 from ered_onnx._bundle.network import Network
 from ered_onnx._bundle.tasks import picture_graph, radar_graph
 from ered_onnx._engine import contract, prepare
+from ered_onnx._engine import network as engine
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._engine.session import Session
 from ered_onnx._files.atomic import check_writable, write_bytes
 from ered_onnx._jobs.file import same_file
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._physics import kernels
-from ered_onnx._restoration.plan import Origin, plan_pages
+from ered_onnx._restoration.plan import Origin, Plan, plan_pages
 from ered_onnx._restoration.prior import Prior
 from ered_onnx._restoration.settings import Settings
 from ered_onnx.errors import InputError
@@ -47,10 +48,10 @@ class Bundle:
     model: str
 
 
-def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Settings:
+def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Plan:
     """The defaults that `restore` would fill in, from its own plan for a stand-in picture."""
     page = np.full((8, 8), 0.5, np.float32)
-    return plan_pages([page], Origin(), replace(settings, **run_time), prior)[0].settings
+    return plan_pages([page], Origin(), replace(settings, **run_time), prior)[0]
 
 
 def _check(task: str, transform: object, channels: int | None, sar: str | None) -> None:
@@ -65,6 +66,10 @@ def _check(task: str, transform: object, channels: int | None, sar: str | None) 
         )
     if task == "despeckle" and sar is None:
         raise InputError("a despeckling bundle needs its units: --sar amplitude, intensity or db")
+
+
+def _content(source: engine.Network, winograd: bool) -> bytes:
+    return (winograd and prepare.rewritten(source.content, "")) or source.content
 
 
 def _serialised(graph: Graph, network: Network, metadata: dict[str, str]) -> bytes:
@@ -131,18 +136,22 @@ def bundle(
     prior = Prior(Denoiser(model, "cpu", precision="full", threads=1), asked)
     source = prior.network
     assert source
-    content = (winograd and prepare.rewritten(source.content, "")) or source.content
+    content = _content(source, winograd)
     network, channels = Network(content, source.name), 1 if radar else channels or 3
 
     if radar:
         pairs = (0, 0.5) if open_correlation else (asked.correlation,) * 2
         white, other = (_planned(asked, prior, looks=looks or 1, correlation=c) for c in pairs)
         fixed = None if open_correlation else asked.correlation
-        settings = replace(white, looks=asked.looks, correlation=fixed)
-        graph = radar_graph(settings, network, (white.iterations or 1, other.iterations or 1))
+        settings = replace(white.settings, looks=asked.looks, correlation=fixed)
+        calls = (white.settings.iterations or 1, other.settings.iterations or 1)
+        second = prior.second if white.polished else None
+        polisher = Network(_content(second, winograd), second.name, "second/") if second else None
+        graph = radar_graph(settings, network, calls, polisher)
         built_in = settings_as_json(settings)
     else:
-        settings = replace(_planned(asked, prior, kernel=_STAND_IN, noise=1), noise=asked.noise)
+        planned, second = _planned(asked, prior, kernel=_STAND_IN, noise=1), None
+        settings = replace(planned.settings, noise=asked.noise)
         taps = kernels.bicubic(settings.scale or 1) if bicubic else asked.kernel
         taps = None if kernel is None else taps
         graph = picture_graph(settings, network, channels, taps)
@@ -154,6 +163,8 @@ def bundle(
         "settings": json.dumps(built_in),
         "model": source.name,
         "model_sha256": source.sha256,
+        "second_model": second.name if second else "",
+        "second_model_sha256": second.sha256 if second else "",
         "model_licence": network.info.licence,
     }
     content = _serialised(graph, network, metadata)

@@ -27,10 +27,10 @@ _MOST_OPEN = 32  # files in flight on a cluster
 
 
 def _recipe(settings: Settings, window: Window | None, denoiser: Denoiser) -> str:
-    network = Prior(denoiser, settings).network
-    assert network
+    prior = Prior(denoiser, settings)
+    hashes = [network.sha256 for network in (prior.network, prior.second) if network]
     given = {name: value for name, value in settings_as_json(settings).items() if value is not None}
-    parts = [given, window, network.sha256, denoiser._precision, repr(denoiser._hints)]
+    parts = [given, window, hashes, denoiser._precision, repr(denoiser._hints)]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 

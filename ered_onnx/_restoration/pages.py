@@ -97,7 +97,7 @@ class PageRestoration:
         self._done = tiles
 
     def _watch(self, index: int, step: Step, image: Callable[[], Array]) -> bool:
-        steps = self._plan.settings.iterations or 1
+        steps = (self._plan.settings.iterations or 1) + self._plan.polished
         self._advance_to(index + step.number / steps)
         if self._crew.callback and self._stop_at is None:
             place = {"steps": steps, "tile": index + 1, "tiles": self._count}
@@ -131,6 +131,7 @@ class PageRestoration:
 
     def record(self) -> Run:
         tally, network = self._tally, self._prior.network
+        second = self._prior.second if self._plan.polished else None
         steps = tuple(step.step(number) for number, step in enumerate(tally.steps, 1))
         return Run(
             settings=self._plan.settings,
@@ -138,6 +139,8 @@ class PageRestoration:
             notes=self._plan.notes,
             model=network.name if network else "",
             model_sha256=network.sha256 if network else "",
+            second_model=second.name if second else "",
+            second_model_sha256=second.sha256 if second else "",
             provider=tally.provider,
             steps=steps,
             tiles=self._count,

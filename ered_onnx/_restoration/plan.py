@@ -18,7 +18,8 @@ from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
 from ered_onnx.transforms import named
 
-_SPECKLE_CALLS = {"default": 2, "draft": 1}
+# For white speckle, and for correlated: that comes in whole scenes, where speed counts for more.
+_SPECKLE_CALLS = {"default": (4, 2), "draft": (1, 1)}
 _SAMPLES = 10  # of a family of transformations that has no exact mean
 
 
@@ -49,6 +50,8 @@ class Plan:
     units: str = ""
     centre: float = 0.0
     calm: Array = field(default_factory=lambda: np.empty((0, 2), int))
+    #: Whether a step with the prior's second model follows the iterations.
+    polished: bool = False
 
 
 def plan_pages(
@@ -63,7 +66,15 @@ def plan_pages(
     for name in ("noise", "sigma", "final_sigma"):
         if (getattr(settings, name) or 0) * plans[0].per_level > 4:
             raise InputError(f"{flag(name)} is on a scale where white is 255, and is far above it")
-    return [replace(plan, settings=_with_method(plan, prior)) for plan in plans]
+    return [
+        replace(plan, settings=_with_method(plan, prior), polished=_polished(plan.settings, prior))
+        for plan in plans
+    ]
+
+
+def _polished(settings: Settings, prior: Prior) -> bool:
+    """A denoiser for pictures knows only white noise."""
+    return bool(prior.second) and settings.quality != "draft" and not any(settings.correlation)
 
 
 def _with_defaults(settings: Settings, pages: Sequence[Windowed], origin: Origin) -> Settings:
@@ -97,7 +108,7 @@ def _with_method(plan: Plan, prior: Prior) -> Settings:
         return replace(settings, iterations=settings.iterations or group or _SAMPLES)
     quality = settings.quality or "default"
     if prior.info.noise == "log-speckle":
-        calls = min(_SPECKLE_CALLS[quality], group or _SAMPLES)
+        calls = min(_SPECKLE_CALLS[quality][any(settings.correlation)], group or _SAMPLES)
     elif any(settings.correlation or ()) and prior.scheduled:
         calls = 1  # the data step would put back speckle that a white-noise denoiser keeps
     else:

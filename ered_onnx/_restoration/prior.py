@@ -43,6 +43,10 @@ class Prior:
             raise ModelError(
                 f"{self.network.name} only despeckles, with the fast method's defaults"
             )
+        #: Where the choice of models is ours, the one for pictures that follows the one for radar.
+        self.second = None
+        if isinstance(inner, Denoiser) and inner._model is None and self.info.noise != "gaussian":
+            self.second = inner._network()
         self.calls, self.seconds = 0, 0.0
 
     def _counted(self, function: Callable[..., Array], picture: Array, *rest: object) -> Array:
@@ -57,8 +61,9 @@ class Prior:
     def denoise(self, picture: Array, sigma: float, rough: bool = False) -> Array:
         if self._wrapped is not None:
             return self._counted(self._wrapped, picture, sigma)
-        assert self.network
-        return self._counted(self.network.denoise, picture, sigma, rough)
+        network = self.second or self.network
+        assert network
+        return self._counted(network.denoise, picture, sigma, rough)
 
     def despeckle(self, logs: Array, sigma: float, correlation: tuple[float, float]) -> Array:
         assert self.network

@@ -59,6 +59,9 @@ class Run:
     model: str
     model_sha256: str
     provider: str
+    #: The same of the model that polished a despeckling, if one did.
+    second_model: str
+    second_model_sha256: str
     steps: tuple[Step, ...]
     tiles: int
     #: Calls of the denoiser, over all tiles.

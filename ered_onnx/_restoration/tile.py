@@ -8,7 +8,7 @@ import numpy as np
 
 from ered_onnx._measures.quality import similarity
 from ered_onnx._physics.speckle import to_intensity
-from ered_onnx._restoration.iterates import Iterates, picture_iterates, radar_iterates
+from ered_onnx._restoration.iterates import Iterates, picture_iterates
 from ered_onnx._restoration.plan import Plan
 from ered_onnx._restoration.prior import Prior
 from ered_onnx._restoration.results import Step
@@ -66,8 +66,10 @@ def _picture(tile: Tile, prior: Prior, tally: Tally, watch: Watch | None) -> Arr
 
 
 def _radar(tile: Tile, prior: Prior, tally: Tally, watch: Watch | None) -> Array:
+    # These bring OpenCV and SciPy, for which pictures should not wait.
     from ered_onnx._measures.speckle import BLOCK
     from ered_onnx._restoration.radar import RadarTile
+    from ered_onnx._restoration.radar_iterates import radar_iterates
 
     plan, units = tile.plan, str(tile.plan.settings.sar)
     radar = RadarTile(tile.observed, plan.units, plan.centre)

@@ -1,0 +1,25 @@
+"""One plug-and-play step from a despeckled estimate, with a denoiser for pictures.
+
+Such a denoiser has seen far more kinds of detail than one trained on a few radar scenes, and the
+two err differently, so a blend of their estimates is better than either.
+"""
+
+import math
+
+import numpy as np
+
+from ered_onnx._types import Array, Denoise
+
+STEP = 0.7  # the share of the removed speckle that is put back
+SIGMA = 0.735  # a little more, since the estimate has an error of its own
+SHARE = 0.6  # of the denoiser's estimate in the result
+TRUST = 0.6  # the largest change, in standard deviations of the speckle
+
+
+def polish(estimate: Array, observed: Array, looks: float, denoise: Denoise) -> Array:
+    """All in log intensity. The residual is taken in amplitude, where it is nearly Gaussian."""
+    deviation = 1 / math.sqrt(looks)
+    residual = 2 * np.expm1((observed - estimate) / 2 + 1 / (8 * looks))
+    change = denoise(estimate + STEP * residual, SIGMA * deviation) - estimate
+    # It knows no edges of tens of decibels, and would blur them.
+    return estimate + SHARE * change.clip(-TRUST * deviation, TRUST * deviation)
