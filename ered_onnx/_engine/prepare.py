@@ -12,7 +12,7 @@ from ered_onnx._engine.cache import cache_folder
 from ered_onnx._files.atomic import write_bytes
 from ered_onnx.errors import EredError
 
-_REVISION = 1  # raise it when a rewriting changes
+_REVISION = 2  # raise it when a rewriting changes
 _LARGEST = 256 << 20  # Winograd's weights are four times as large, and a graph holds 2 GiB
 
 

@@ -94,10 +94,12 @@ class _Layout:
 def _convolve(op: Builder, layer: Layer, table: str, reads: str, is_real: str) -> str:
     outputs, inputs = layer.weight.shape[:2]
     kernels = np.einsum("pt,oit->pio", _KERNEL, layer.weight.reshape(outputs, inputs, 9))
+    # In the outer graph, ONNX Runtime holds a constant once, and in a body three times.
+    stored = op.constant(kernels.astype(np.float32))
     body = Builder(op.name() + "_")
     rows, real = body.name(), body.name()
     x = body("MatMul", _INPUT, body("Reshape", body("Gather", table, rows), [36, -1]))
-    x = body("MatMul", body("Reshape", x, [36, _BLOCKS, inputs]), kernels.astype(np.float32))
+    x = body("MatMul", body("Reshape", x, [36, _BLOCKS, inputs]), stored)
     terms = [_OUTPUT, body("Reshape", x, [36, -1])]
     if layer.bias.any():
         terms.append(body("Reshape", body("Mul", real, layer.bias), [1, -1]))
