@@ -125,6 +125,15 @@ def test_help_is_light_and_restoring_needs_no_pytorch(here):
     assert "onnxruntime" in used and "torch" not in used
 
 
+def test_a_closed_pipe_does_not_cost_the_report(here):
+    command = ["restore", "clean.png", "-o", "out.png", "--task", "denoise", "--report", "r.json"]
+    process = subprocess.Popen(
+        [sys.executable, "-m", "ered_onnx", *command], stdout=subprocess.PIPE
+    )
+    process.stdout.close()
+    assert process.wait() == 0 and (here / "r.json").exists()
+
+
 def test_the_doctor_tries_each_device(run):
     outcome = run("doctor")
     assert "cpu: works" in outcome.out and "\ncuda: " in outcome.out

@@ -108,5 +108,6 @@ class RadarScene:
     def _level_gain(self, estimate: Value, counted: Value) -> Value:
         observed, estimated = (_cell_means(x * counted) for x in (self._logs.exp(), estimate))
         weight = _cell_means(counted) / estimated.at_least(1e-30)
+        weight = weight.map("Pow", weight.like(radar.LEVEL_POWER))
         above, below = (_smoothed(x * weight) + radar.LEVEL_PRIOR for x in (observed, estimated))
         return _on_pixels((above / below).clip(*radar.LEVEL_GAINS), estimate)

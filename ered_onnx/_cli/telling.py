@@ -1,5 +1,6 @@
 """What `restore` says while it works."""
 
+import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
@@ -19,7 +20,11 @@ def say(text: str, err: bool = False) -> None:
     encoding = stream.encoding or "utf-8"
     if sys.stderr.isatty():
         click.echo("\r\x1b[K", nl=False, err=True)  # the progress bar draws itself again
-    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    try:
+        click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+    except BrokenPipeError:
+        # A reader such as `head` has left, which is no reason to drop the work.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager

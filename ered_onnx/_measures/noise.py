@@ -47,17 +47,18 @@ def estimate_noise(patches: Array) -> float:
         return 0.0
     blocks = blocks.astype(np.float64) - blocks.mean(0)
     variances, directions = np.linalg.eigh(blocks.T @ blocks / len(blocks))
-    if len(blocks) > 200 * len(variances) > 200 * 16:
-        # Keep the calmer blocks. They are judged by the strong directions alone, and those are
-        # left out afterwards, so that the choice does not favour blocks with little noise.
-        strong = len(variances) // 4
-        parts = blocks @ directions
-        texture = (parts[:, -strong:-1] ** 2 / variances[-strong:-1].clip(1e-30) ** 0.5).sum(1)
-        calm = parts[
-            texture <= np.quantile(texture, max(0.1, 50 * len(variances) / len(blocks))), :-strong
-        ]
-        variances = np.linalg.eigvalsh(calm.T @ calm / len(calm))
-    return math.sqrt(max(_floor_of(variances), 0))
+    size = len(variances)
+    if size <= 16 or len(blocks) < 10 * size:
+        return math.sqrt(max(_floor_of(variances), 0))
+    # Keep the calmer blocks. They are judged by the strong directions alone, and those are left
+    # out afterwards, so that the choice does not favour blocks with little noise.
+    strong, parts = size // 4, blocks @ directions
+    texture = (parts[:, -strong:-1] ** 2 / variances[-strong:-1].clip(1e-30) ** 0.5).sum(1)
+    calm = parts[np.argsort(texture)[: max(30 * size, len(blocks) // 20)], :-strong]
+    variances = np.linalg.eigvalsh(calm.T @ calm / len(calm)).clip(0)
+    # The lowest few hold the least texture. Chance alone lowers them by about this much.
+    lowest = math.sqrt(variances[:4].mean()) / (1 - 0.8 * math.sqrt(len(variances) / len(calm)))
+    return min(lowest, 1.04 * math.sqrt(_floor_of(variances)))
 
 
 def brightness(patches: Array) -> Array:

@@ -18,8 +18,11 @@ HIDDEN_DB = 18.0
 PER_DB = math.log(10) / 10
 # Local means are matched over a Gaussian of this width in pixels, on cells of this side.
 LEVEL_WIDTH, CELL = 16, 8
+# A cell is weighed by its level to minus this power. At 0 a city would set the gain of the sea,
+# and at 1 bright cells would count too little for the scene's mean.
+LEVEL_POWER = 0.75
 # What keeps the gain defined where nothing is counted, and its bounds.
-LEVEL_PRIOR, LEVEL_GAINS = 1e-4, (0.05, 2.0)
+LEVEL_PRIOR, LEVEL_GAINS = 1e-6, (0.05, 2.0)
 # A picture's range is this far from the median log intensity, 11 dB, when smoothed by this width.
 IN_RANGE, RANGE_WIDTH = 2.5, 6
 OUTLINE = np.pad(np.zeros((RING - 2, RING - 2), np.uint8), 1, constant_values=1)
@@ -114,8 +117,7 @@ class RadarTile:
     def _level_gain(self, estimate: Array, counted: Array) -> Array:
         """The smooth factor that gives the estimate the observation's local mean."""
         observed, estimated = (_cell_means(x * counted) for x in (self._intensity, estimate))
-        # Each cell counts relative to its own level, or a city would set the gain of the sea.
-        weight = _cell_means(counted) / np.maximum(estimated, 1e-30)
+        weight = (_cell_means(counted) / np.maximum(estimated, 1e-30)) ** LEVEL_POWER
         width = LEVEL_WIDTH / CELL
         above, below = (
             cv2.GaussianBlur(x * weight, (0, 0), width, borderType=cv2.BORDER_CONSTANT)
