@@ -1,7 +1,8 @@
 """Train SpeckleNet on the Marais scenes and the tuning pictures.
 
 python scripts/train_sar.py --data DATA -o first.pth
-python scripts/train_sar.py --data DATA -o speckle-net.pth --widen first.pth --steps 7000 --seed 1
+python scripts/train_sar.py --data DATA -o second.pth --widen first.pth --steps 7000 --seed 1
+python scripts/train_sar.py --data DATA -o speckle-net.pth --widen second.pth --steps 7000 --seed 2
 ered-onnx export speckle-net.pth -o speckle-net.onnx
 """
 

@@ -18,7 +18,7 @@ def _blocks(patches: Array) -> Array:
     """Overlapping blocks, one a row, as large as the number of them allows."""
     channels = patches[0, 0, 0].size
     side = 5 if channels == 3 else 7
-    while side > 1 and (min(patches.shape[1:3]) < side or patches.size < 20 * side**4 * channels):
+    while side > 1 and (min(patches.shape[1:3]) < side or patches.size < 2 * side**4 * channels):
         side -= 1
     windows = sliding_window_view(patches, (side, side), (1, 2))
     count = math.prod(windows.shape[:3])
