@@ -15,8 +15,8 @@ from ered_onnx._engine.session import CPU, VERSION, Device, EngineCache, Session
 from ered_onnx._types import Array
 from ered_onnx.errors import ModelError
 
-# Below this noise level, the rounding of int8 would show in the result.
-INT8_FROM = 18 / 255
+# Below this noise level, the rounding of int8 would show in the result. A draft may lose a little.
+INT8_FROM, INT8_DRAFT_FROM = 18 / 255, 12 / 255
 # More contrast than this would leave the range of pictures. For weaker noise still, only a share
 # of the model's change is made.
 MOST_GAIN = 1.5
@@ -102,10 +102,10 @@ class Network:
         return result
 
     def denoise(self, picture: Array, sigma: float, rough: bool = False) -> Array:
-        """Remove Gaussian noise. `rough` allows int8, where the noise is strong enough for it."""
+        """Remove Gaussian noise. `rough` allows int8."""
         if self.info.noise != "gaussian":
             raise ModelError(f"{self.name} only despeckles, and only with the fast method")
-        rough = rough and self._int8 and sigma >= INT8_FROM
+        rough = rough and self._int8
         planes = np.moveaxis(np.atleast_3d(picture), 2, 0)
         # Three copies of a grey plane have the noise of a colour picture at σ√3 in its brightness.
         copies = max(self.info.channels // len(planes), 1)

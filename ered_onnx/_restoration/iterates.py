@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from ered_onnx._engine.network import INT8_DRAFT_FROM, INT8_FROM
 from ered_onnx._physics.linear import Blur, LinearData
 from ered_onnx._physics.speckle import SpeckleData
 from ered_onnx._restoration.plan import Plan
@@ -75,9 +76,11 @@ def picture_iterates(observed: Array, periodic: bool, plan: Plan, prior: Prior) 
         rough = max(observed.max() - 1, -observed.min()) < 0.25 + 5 * noise
 
     def denoise(picture: Array, sigma: float) -> Array:
+        if settings.quality == "draft":
+            return prior.denoise(picture, sigma, rough and sigma >= INT8_DRAFT_FROM)
         # What the last call rounds, no later step can repair.
         last = stages is not None and sigma == stages[-1].sigma
-        return prior.denoise(picture, sigma, rough and not last)
+        return prior.denoise(picture, sigma, rough and sigma >= INT8_FROM and not last)
 
     iterates = solver(data, denoise, settings, plan.per_level, stages)
     return blur.frame(data.start()), map(blur.frame, iterates)
