@@ -146,11 +146,11 @@ def bare_call(name: str, checkpoint: Path) -> Callable[[], object]:
 
 def time_call(name: str, checkpoint: Path) -> float:
     call, seconds = bare_call(name, checkpoint), []
-    for _ in range(11):
+    for _ in range(7):
         began = time.perf_counter()
         call()
         seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds[2:])
+    return min(seconds)
 
 
 def time_start(*arguments: object) -> float:
@@ -177,8 +177,10 @@ def compare(command: list[str]) -> None:
         speed = f"{row['seconds']:.2f} | {rival / row['seconds']:.1f}×"
         click.echo(f"| {name} | {row['psnr']:.2f} | {speed} | {share} | {row['peak']:.0f} |")
     click.echo("\n| one call on 482×322 | ms |\n|---|---|")
-    for name in CALLERS:
-        click.echo(f"| {name} | {1000 * apart(name):.0f} |")
+    # Other work on the host only ever adds time, so each gets its best of three turns.
+    turns = [[apart(name) for name in CALLERS] for _ in range(3)]
+    for name, seconds in zip(CALLERS, np.min(turns, 0), strict=True):
+        click.echo(f"| {name} | {1000 * seconds:.0f} |")
 
 
 def compare_starts(source: Path, target: Path) -> None:
