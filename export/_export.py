@@ -14,7 +14,7 @@ from torch import nn
 
 from ered_onnx._engine.catalogue import PUBLISHED
 from ered_onnx._engine.contract import ModelInfo
-from ered_onnx._files.atomic import check_writable, write_bytes
+from ered_onnx._files.atomic import check_writable, same_file, write_bytes
 from ered_onnx._solvers.schedule import Schedule
 from ered_onnx.errors import EredError, InputError, ModelError
 from ered_onnx.export._check import TOLERANCES, check, pytorch_cases
@@ -110,7 +110,7 @@ def export_checkpoint(
                 f"{checkpoint} is neither a file nor a published checkpoint: {', '.join(PUBLISHED)}"
             )
         file, source = fetch(published, progress), source or published.url
-    if path.exists() and path.samefile(file):
+    if same_file(path, file):
         raise InputError(f"{path} is the checkpoint itself: choose another output")
 
     network, notes = recognise(

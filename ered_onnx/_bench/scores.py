@@ -12,7 +12,7 @@ from pathlib import Path
 from ered_onnx import __version__
 from ered_onnx._bench.cases import Case, digest
 from ered_onnx._engine.denoiser import Denoiser
-from ered_onnx._files.atomic import write_bytes
+from ered_onnx._files import journal
 from ered_onnx._measures.quality import psnr, ssim
 from ered_onnx._physics.linear import Blur, upsample
 from ered_onnx._restoration.arrays import restore
@@ -70,11 +70,7 @@ class Scores:
         self._known: dict[str, Score] = {}
         #: How many cases had to be run.
         self.measured = 0
-        try:
-            lines = path.read_bytes().splitlines() if path.exists() else []
-        except OSError as error:
-            raise OutputError(f"cannot read {path}: {error.strerror}") from error
-        self._begun = bool(lines)
+        lines = journal.read_lines(path)
         if lines:
             self._check_version(lines[0])
         for line in lines[1:]:
@@ -105,16 +101,6 @@ class Scores:
         if key not in self._known:
             score = self._known[key] = _measure(model, case, settings)
             names = {"model": model.name, "picture": case.sample.name, "settings": described}
-            self._append(json.dumps({"key": key} | asdict(score) | names))
+            journal.append(self._path, FORMAT_VERSION, {"key": key} | asdict(score) | names)
             self.measured += 1
         return self._known[key]
-
-    def _append(self, line: str) -> None:
-        if not self._begun:
-            write_bytes(self._path, json.dumps({"format_version": FORMAT_VERSION}).encode())
-            self._begun = True
-        try:
-            with self._path.open("a", encoding="ascii") as file:
-                file.write(f"\n{line}")
-        except OSError as error:
-            raise OutputError(f"cannot write {self._path}: {error.strerror}") from error

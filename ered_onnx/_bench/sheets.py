@@ -10,6 +10,7 @@ from statistics import fmean
 
 from ered_onnx._bench.layout import METHODS, TABLES
 from ered_onnx._bench.rows import BASELINE, Row
+from ered_onnx._text import printable
 
 _COLUMNS = (
     *("table", "model", "model_sha256", "provider", "noise", "looks", "method"),
@@ -20,17 +21,13 @@ _COLUMNS = (
 Record = dict[str, str | float]
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def _for_markdown(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]<>|&~$#@:]", r"\\\g<0>", _printable(text))
+    return re.sub(r"[\\`*_\[\]<>|&~$#@:]", r"\\\g<0>", printable(text))
 
 
 def _for_csv(text: str) -> str:
     # Where the semicolon is the separator, a spreadsheet starts a cell after it too.
-    return re.sub(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])", r"\1'", _printable(text))
+    return re.sub(r"(^|;)(?=[\s\"]*[=+\-@＝＋－＠])", r"\1'", printable(text))
 
 
 def _spread(name: str, values: Sequence[float]) -> Record:

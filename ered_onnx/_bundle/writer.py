@@ -19,8 +19,7 @@ from ered_onnx._engine import contract, prepare
 from ered_onnx._engine import network as engine
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._engine.session import Session
-from ered_onnx._files.atomic import check_writable, write_bytes
-from ered_onnx._jobs.file import same_file
+from ered_onnx._files.atomic import check_writable, same_file, write_bytes
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._physics import kernels
 from ered_onnx._restoration.plan import Origin, Plan, plan_pages

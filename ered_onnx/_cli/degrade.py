@@ -28,8 +28,8 @@ def command(source: Path, output: Path, **settings: Any) -> None:
 
     from ered_onnx import degrade
     from ered_onnx._files import formats
+    from ered_onnx._files.atomic import same_file
     from ered_onnx._files.pictures import open_picture, write_array
-    from ered_onnx._jobs.file import same_file
 
     if any(same_file(Path(path), output) for path in (source, settings["kernel"]) if path):
         raise InputError(f"{output} is an input, and is never overwritten")

@@ -16,9 +16,8 @@ _PATH = click.Path(path_type=Path, readable=False)
 
 def _check_outputs(target: Path, report: Path | None, plot: Path | None, inputs: list[Any]) -> None:
     """All that will be written can be, and none of it is something else's name."""
-    from ered_onnx._files.atomic import check_writable
+    from ered_onnx._files.atomic import check_writable, same_file
     from ered_onnx._files.pictures import SUFFIXES, check_output
-    from ered_onnx._jobs.file import same_file
 
     taken = [Path(path) for path in inputs if path]
     for path in filter(None, (target, report, plot)):

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ered_onnx._text import printable
+
 if TYPE_CHECKING:
     from ered_onnx import Denoiser, FileOutcome, Run
 
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
 def say(text: str, err: bool = False) -> None:
     """One line, whatever a file's name holds and whatever the terminal can show."""
     stream = sys.stderr if err else sys.stdout
-    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    text = printable(text)
     encoding = stream.encoding or "utf-8"
     if sys.stderr.isatty():
         click.echo("\r\x1b[K", nl=False, err=True)  # the progress bar draws itself again

@@ -49,6 +49,13 @@ def remove_leftovers(paths: list[Path]) -> None:
                     leftover.unlink()
 
 
+def same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
 def check_writable(path: Path) -> None:
     """Find out before the long work whether `path` can be written. Leaves nothing behind."""
     try:

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from ered_onnx._engine.denoiser import shared
-from ered_onnx._files.atomic import check_writable
+from ered_onnx._files.atomic import check_writable, same_file
 from ered_onnx._files.pictures import Picture, check_output, open_picture, write_picture
 from ered_onnx._restoration.arrays import as_settings
 from ered_onnx._restoration.pages import Callback, Crew, PageRestoration
 from ered_onnx._restoration.plan import Origin, plan_pages
 from ered_onnx._restoration.prior import Prior
 from ered_onnx._restoration.results import Run
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._restoration.settings import Settings, scale_of
 from ered_onnx._types import Denoise, Windowed
 from ered_onnx.errors import InputError
 
@@ -44,13 +44,6 @@ class FileOutcome:
     #: The record of each page or band, by its name.
     runs: dict[str, Run] = field(default_factory=dict)
     error: str = ""
-
-
-def same_file(first: Path, second: Path) -> bool:
-    try:
-        return first.samefile(second)
-    except OSError:
-        return os.path.realpath(first) == os.path.realpath(second)
 
 
 def open_source(job: Job, stack: ExitStack) -> Picture:
@@ -94,7 +87,7 @@ def run_job(job: Job, crew: Crew) -> dict[str, Run]:
         raise InputError(f"{job.target} is an input, and is never overwritten")
     check_output(job.target, None)
     check_writable(job.target)
-    scale = job.settings.scale or (2 if job.settings.task == "sr" else 1)
+    scale = scale_of(job.settings)
     with ExitStack() as stack:
         source = open_source(job, stack)
         notes = tuple(check_output(job.target, source, scale))

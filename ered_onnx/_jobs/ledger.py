@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ered_onnx._files.atomic import write_bytes
+from ered_onnx._files import journal
 from ered_onnx.errors import OutputError
 
 NAME = ".ered-onnx-job.jsonl"
@@ -41,11 +41,7 @@ class Ledger:
         self._folder, self._path, self._recipe = folder, folder / NAME, recipe
         self._entries: dict[str, dict[str, Any]] = {}
         self._lock = threading.Lock()
-        try:
-            lines = self._path.read_bytes().splitlines() if self._path.exists() else []
-        except OSError as error:
-            raise OutputError(f"cannot read {self._path}: {error.strerror}") from error
-        for line in lines:
+        for line in journal.read_lines(self._path):
             # A line that a crash tore only costs its file a second run.
             with suppress(ValueError, KeyError, TypeError, AttributeError):
                 entry = json.loads(line)
@@ -71,14 +67,7 @@ class Ledger:
 
     def add(self, source: dict[str, Any], target: Path) -> None:
         """`source` is the input's fingerprint from before the work."""
-        try:
-            made = fingerprint(target)
-            entry = {"name": self._name(target), "recipe": self._recipe}
-            line = json.dumps(entry | {"input": source, "output": made})
-            with self._lock:
-                if not self._path.exists():
-                    write_bytes(self._path, json.dumps({"format_version": FORMAT_VERSION}).encode())
-                with self._path.open("a", encoding="ascii") as file:
-                    file.write(f"\n{line}")
-        except OSError as error:
-            raise OutputError(f"cannot write {self._path}: {error.strerror}") from error
+        entry = {"name": self._name(target), "recipe": self._recipe}
+        files = {"input": source, "output": fingerprint(target)}
+        with self._lock:
+            journal.append(self._path, FORMAT_VERSION, entry | files)

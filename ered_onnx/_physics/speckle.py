@@ -19,6 +19,10 @@ def to_intensity(values: Array, units: str) -> Array:
     return values * abs(values) if units == "amplitude" else values
 
 
+def to_amplitude(values: Array, units: str) -> Array:
+    return np.sqrt(to_intensity(values, units).clip(0))
+
+
 def from_intensity(intensity: Array, units: str) -> Array:
     if units == "db":
         with np.errstate(divide="ignore"):

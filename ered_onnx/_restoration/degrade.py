@@ -7,7 +7,7 @@ from ered_onnx._physics import kernels
 from ered_onnx._physics.linear import Blur
 from ered_onnx._physics.speckle import draw_speckle, from_intensity, to_intensity
 from ered_onnx._restoration.arrays import ArrayPage
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._restoration.settings import Settings, scale_of
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
@@ -55,7 +55,7 @@ def degrade(
 
 
 def _blurred(picture: Array, settings: Settings) -> Array:
-    scale = settings.scale or (2 if settings.task == "sr" else 1)
+    scale = scale_of(settings)
     kernel = kernels.bicubic(scale) if settings.kernel is None else settings.kernel
     rows, cols = (side // scale for side in picture.shape[:2])
     if not rows or not cols:

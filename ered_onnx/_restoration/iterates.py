@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from ered_onnx._restoration.plan import Plan
 from ered_onnx._restoration.prior import Prior
 from ered_onnx._restoration.settings import Settings
 from ered_onnx._solvers import schedule
-from ered_onnx._solvers.equivariant import draws, running_mean
+from ered_onnx._solvers.equivariant import equivariant_means
 from ered_onnx._solvers.ered import ered, plan_moves
 from ered_onnx._solvers.fast import fast
 from ered_onnx._types import Array, Denoise
@@ -54,17 +53,14 @@ def fitted_table(settings: Settings, prior: Prior) -> Array:
 def picture_iterates(observed: Array, periodic: bool, plan: Plan, prior: Prior) -> Iterates:
     """`observed` has its white at 1. The iterates have the size of the result."""
     settings = plan.settings
-    assert settings.noise is not None and settings.transform
+    assert settings.noise is not None and settings.transform and settings.iterations
     noise, scale = settings.noise * plan.per_level, settings.scale or 1
     if (settings.task, settings.method) == ("denoise", "fast"):
         sigma = noise if settings.sigma is None else settings.sigma * plan.per_level
-        transform = named(settings.transform)
-        chosen = draws(transform, observed.shape, sigma, np.random.default_rng(settings.seed))
-        terms = (
-            transform.adjoint(prior.denoise(transform.apply(observed, g), sigma), g)
-            for g in islice(chosen, settings.iterations)
+        transform, count = named(settings.transform), settings.iterations
+        return observed, equivariant_means(
+            prior.denoise, transform, observed, sigma, count, settings.seed
         )
-        return observed, running_mean(terms)
 
     kernel = np.ones((1, 1)) if settings.kernel is None else settings.kernel
     blur = Blur(kernel, observed.shape, scale, periodic, observed.dtype.name)

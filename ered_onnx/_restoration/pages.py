@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ered_onnx._measures.survey import survey
-from ered_onnx._physics.speckle import to_intensity
+from ered_onnx._physics.speckle import to_amplitude
 from ered_onnx._restoration import tiling
 from ered_onnx._restoration.plan import Plan
 from ered_onnx._restoration.prior import Prior
@@ -71,7 +71,7 @@ class PageRestoration:
         return 255.0 if 16 < peak < 255.01 else float(peak) or 1.0
 
     def _amplitude(self, values: Array) -> Array:
-        return np.sqrt(to_intensity(values, str(self._plan.settings.sar)).clip(0))
+        return to_amplitude(values, str(self._plan.settings.sar))
 
     def _comparable(self, reference: Array) -> Array:
         if self._plan.settings.task == "despeckle":

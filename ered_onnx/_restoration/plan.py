@@ -12,7 +12,7 @@ from ered_onnx._physics import kernels
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._restoration import levels, presets
 from ered_onnx._restoration.prior import Prior
-from ered_onnx._restoration.settings import FIXED_TRANSFORMS, Settings, flag
+from ered_onnx._restoration.settings import FIXED_TRANSFORMS, Settings, flag, scale_of
 from ered_onnx._solvers import schedule
 from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
@@ -79,7 +79,7 @@ def _polished(settings: Settings, prior: Prior) -> bool:
 
 def _with_defaults(settings: Settings, pages: Sequence[Windowed], origin: Origin) -> Settings:
     if settings.task == "sr":
-        settings = replace(settings, scale=settings.scale or 2)
+        settings = replace(settings, scale=scale_of(settings))
     if settings.kernel is not None:
         for page in pages:
             height, width = (side * (settings.scale or 1) for side in page.shape[:2])
@@ -129,7 +129,9 @@ def _plan_pictures(pages: Sequence[Windowed], origin: Origin, settings: Settings
         if settings.white and peak * origin.full_scale > 1000 * settings.white:
             raise InputError(f"{origin.name} holds values far above --white {settings.white:g}")
         if settings.noise is None or levels.white(peak, origin.full_scale) != origin.full_scale:
-            kernel = settings.kernel if settings.task == "deblur" else None
+            # The misfit serves only an estimate, and not the choice of white.
+            blind = settings.task == "deblur" and settings.noise is None
+            kernel = settings.kernel if blind else None
             readings.append(levels.NoiseReading.of(found.patches, kernel, origin.lossy))
     white = settings.white or levels.white(peak, origin.full_scale)
     contrast = origin.full_scale / white

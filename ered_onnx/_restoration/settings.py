@@ -147,6 +147,11 @@ class Settings:
             )
 
 
+def scale_of(settings: Settings) -> int:
+    """How many times larger the result is than the observation."""
+    return settings.scale or (2 if settings.task == "sr" else 1)
+
+
 def flag(name: str) -> str:
     return "--" + name.rstrip("_").replace("_", "-")
 

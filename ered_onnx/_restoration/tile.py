@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ered_onnx._measures.quality import similarity
-from ered_onnx._physics.speckle import to_intensity
+from ered_onnx._physics.speckle import to_amplitude, to_intensity
 from ered_onnx._restoration.iterates import Iterates, picture_iterates
 from ered_onnx._restoration.plan import Plan
 from ered_onnx._restoration.prior import Prior
@@ -80,7 +80,7 @@ def _radar(tile: Tile, prior: Prior, tally: Tally, watch: Watch | None) -> Array
         return radar.in_units(radar.finished(x), units)[tile.core]
 
     def amplitude(core: Array) -> Array:
-        return np.sqrt(to_intensity(core, units).clip(0)) / tile.peak
+        return to_amplitude(core, units) / tile.peak
 
     core = _follow(radar_iterates(radar.logs, plan, prior), tile, result, amplitude, tally, watch)
     before, after = to_intensity(tile.observed[tile.core], plan.units), to_intensity(core, units)

@@ -30,6 +30,16 @@ def running_mean(terms: Iterable[Array]) -> Iterator[Array]:
         yield mean
 
 
+def equivariant_means(
+    denoise: Denoise, transform: Transform, picture: Array, sigma: float, count: int, seed: int
+) -> Iterator[Array]:
+    """The mean of Jᵀ D(G x) after each of `count` draws."""
+    chosen = islice(draws(transform, picture.shape, sigma, np.random.default_rng(seed)), count)
+    return running_mean(
+        transform.adjoint(denoise(transform.apply(picture, g), sigma), g) for g in chosen
+    )
+
+
 class EquivariantDenoiser:
     """D̃(x) = E[Jᵀ D(G x)]. It stands wherever a denoiser does.
 
@@ -47,9 +57,7 @@ class EquivariantDenoiser:
         self.calls = len(self.transform.elements) or samples
 
     def __call__(self, picture: Array, sigma: float) -> Array:
-        transform, rng = self.transform, np.random.default_rng(self._seed)
-        terms = (
-            transform.adjoint(self.denoiser(transform.apply(picture, g), sigma), g)
-            for g in islice(draws(transform, picture.shape, sigma, rng), self.calls)
+        means = equivariant_means(
+            self.denoiser, self.transform, picture, sigma, self.calls, self._seed
         )
-        return deque(running_mean(terms), maxlen=1)[0]
+        return deque(means, maxlen=1)[0]
