@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from ered_onnx import degrade, restore
+from ered_onnx._restoration import tiling
 from ered_onnx._restoration.tiling import spans
 
 
@@ -70,3 +71,14 @@ def test_stopping_in_one_tile_stops_all_at_that_step(photo):
     observed = degrade(photo[:24, :400], "deblur", kernel="disk:2", noise=5)
     result = restore(observed, "deblur", callback=lambda step: step.number == 2, **problem)
     assert result.tiles > 1 and result.calls == 2 * result.tiles
+
+
+def test_rows_that_are_cut_for_memory_overlap_however_large_the_tile(monkeypatch):
+    def smooth(picture, sigma):
+        return ndimage.gaussian_filter(picture, 2)
+
+    picture = np.random.default_rng(0).random((400, 50))
+    monkeypatch.setattr(tiling, "_BAND", 50 * 100)
+    result = restore(picture, "denoise", noise=5, tile=1000, denoiser=smooth)
+    assert result.tiles > 1
+    np.testing.assert_allclose(result.image, smooth(picture, 0), atol=1e-12)

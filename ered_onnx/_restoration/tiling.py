@@ -63,8 +63,10 @@ def layout(shape: tuple[int, ...], plan: Plan, info: ModelInfo) -> list[list[Spa
     """The spans down and across."""
     settings, scale = plan.settings, plan.settings.scale or 1
     side = max((settings.tile or TILE) // scale, 1)
-    margin = overlap(plan, info) if max(shape[:2]) > side else 0
-    sides = (min(side, max(_BAND // (math.prod(shape[1:]) * scale**2), 2 * margin, 1)), side)
+    rows = _BAND // (math.prod(shape[1:]) * scale**2)
+    fits = shape[0] <= min(side, rows) and shape[1] <= side
+    margin = 0 if fits else overlap(plan, info)
+    sides = (min(side, max(rows, 2 * margin, 1)), side)
     # Radar levels are matched on cells of 8 pixels.
     multiple = math.lcm(info.size_multiple, 8 if settings.task == "despeckle" else 1)
 
