@@ -1,10 +1,9 @@
-"""Train PhotoNet on bsds400 and drawn graphics, as a denoiser and inside the solver.
+"""Train PhotoNet from FFDNet's weights, as a denoiser and inside the solver.
 
 \b
-python scripts/train_photo.py train RUN --data DATA
-python scripts/train_photo.py train FINAL --data DATA --branch RUN/checkpoint.pt --decay 20000
-python scripts/train_photo.py score FINAL/best.pth models/ffdnet-color.onnx --data DATA
-ered-onnx export FINAL/best.pth --schedule FINAL/best.json -o photo-net.onnx
+python scripts/train_photo.py train RUN --data DATA --size small --start ffdnet_color.pth
+python scripts/train_photo.py train RUN --data DATA --decay 5000
+python scripts/train_photo.py score RUN/weights.pth models/ffdnet-color.onnx --data DATA
 """
 
 import signal
@@ -15,7 +14,6 @@ from pathlib import Path
 
 import click
 import cv2
-import numpy as np
 import onnxruntime
 import torch
 from torch import Tensor
@@ -23,14 +21,14 @@ from torch import Tensor
 from ered_onnx._engine.contract import IMAGE, SIGMA
 from ered_onnx._files.atomic import write_bytes
 from ered_onnx._solvers import schedule
-from ered_onnx.export._architectures.photo_net import SIZES
 from ered_onnx.export._checkpoint import read_weights
 from ered_onnx.export._recognise import recognise
 from ered_onnx.export._training.photo_losses import BatchDenoise, validate
-from ered_onnx.export._training.photo_run import Recipe, Run, save
+from ered_onnx.export._training.photo_run import RECIPES, Run, save
 from ered_onnx.export._training.scenes import berkeley
 
-SAVE_EVERY, VALIDATE_EVERY = 100, 1000
+SAVE_EVERY, VALIDATE_EVERY = 100, 750
+CHECKPOINT = "checkpoint.pt"
 EXISTING = click.Path(exists=True, path_type=Path)
 
 
@@ -38,10 +36,11 @@ def shown(scores: dict[str, float]) -> str:
     return ", ".join(f"{name}: {value:.2f}" for name, value in scores.items())
 
 
-def publish(run: Run, stem: Path) -> None:
-    """The averaged weights and their schedule, as the exporter takes them."""
-    save({k: v.contiguous() for k, v in run.average.state_dict().items()}, stem.with_suffix(".pth"))
-    write_bytes(stem.with_suffix(".json"), run.fitted().to_json().encode())
+def keep(run: Run, folder: Path) -> None:
+    """The checkpoint, and the averaged weights with their schedule as the exporter takes them."""
+    run.save(folder / CHECKPOINT)
+    save({k: v.contiguous() for k, v in run.average.state_dict().items()}, folder / "weights.pth")
+    write_bytes(folder / "weights.json", run.fitted().to_json().encode())
 
 
 @click.group(help=__doc__)
@@ -54,8 +53,8 @@ def main() -> None:
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--data", type=EXISTING, required=True)
 @click.option("--seed", default=0, help="For a new run.")
-@click.option("--branch", type=EXISTING, help="Start a new run from this checkpoint.")
-@click.option("--grow", is_flag=True, help="Widen and deepen the branch to the large network.")
+@click.option("--size", type=click.Choice(list(RECIPES)), default="small", help="For a new run.")
+@click.option("--start", type=EXISTING, help="For a new run: the published ffdnet_color.pth.")
 @click.option("--decay", type=click.IntRange(1), help="End after this many steps of falling rate.")
 @click.option("--steps", default=10**6, show_default=True, help="Stop at this step.")
 @click.option("--threads", default=1, show_default=True)
@@ -64,8 +63,8 @@ def train(
     folder: Path,
     data: Path,
     seed: int,
-    branch: Path | None,
-    grow: bool,
+    size: str,
+    start: Path | None,
     decay: int | None,
     steps: int,
     threads: int,
@@ -75,16 +74,18 @@ def train(
     torch.set_num_threads(threads)
     bf16 = torch.cpu._is_avx512_bf16_supported() if bf16 is None else bf16
     folder.mkdir(parents=True, exist_ok=True)
-    checkpoint = folder / "checkpoint.pt"
-    source = checkpoint if checkpoint.exists() else branch
-    run = Run.load(source) if source else Run(Recipe(*SIZES["small"], seed=seed))
-    if source != checkpoint:
-        run = run.grown(*SIZES["large"]) if grow else run
-        run.best = 0.0
+    checkpoint = folder / CHECKPOINT
+    photographs, held_out = berkeley(data)
+    if checkpoint.exists():
+        run = Run.load(checkpoint)
+    elif start:
+        run = Run(replace(RECIPES[size], seed=seed))
+        run.inherit(read_weights(start), photographs)
+    else:
+        raise click.UsageError(f"{folder} holds no run, so give --start")
     if decay and not run.recipe.decay:
         run.recipe = replace(run.recipe, decay=(run.step, run.step + decay))
     last = min(steps, run.recipe.decay[1]) if run.recipe.decay else steps
-    photographs, held_out = berkeley(data)
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
@@ -96,13 +97,9 @@ def train(
             scores = validate(run.average, held_out, run.tables)
             pace = (run.step - first) / (time.process_time() - began)
             click.echo(f"step {run.step}, {pace:.2f} a CPU-second: {shown(scores)}")
-            publish(run, folder / "latest")
-            if (mean := float(np.mean(list(scores.values())))) > run.best:
-                run.best = mean
-                publish(run, folder / "best")
         if run.step % SAVE_EVERY == 0:
-            run.save(checkpoint)
-    run.save(checkpoint)
+            keep(run, folder)
+    keep(run, folder)
     click.echo(f"stopped at step {run.step}")
 
 

@@ -1,5 +1,7 @@
 """FFDNet (Zhang, Zuo and Zhang, 2018): a plain chain on the picture folded to half its size."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -18,22 +20,24 @@ NAME = "FFDNet"
 _KAIR, _DEEPINV = ANCHORS = ("model.0.weight", "blocks.0.0.weight")
 
 
+def folded(image: Tensor, sigma: Tensor) -> Tensor:
+    """What the first layer takes: the four pixels of each 2×2 block, and σ."""
+    blocks = functional.pixel_unshuffle(image, 2)
+    return torch.cat([blocks, sigma.reshape(-1, 1, 1, 1).expand_as(blocks[:, :1])], 1)
+
+
 class FFDNet(nn.Module):
-    """The defaults are those of the published colour network."""
+    """`widths` are those between the layers. The defaults are the published colour network's."""
 
     def __init__(
-        self, channels: int = 3, width: int = 96, depth: int = 12, epsilon: float | None = None
+        self, channels: int = 3, widths: Sequence[int] = (96,) * 11, epsilon: float | None = None
     ) -> None:
         super().__init__()
-        self.model = stack(
-            [4 * channels + 1, *[width] * (depth - 1), 4 * channels], epsilon=epsilon
-        )
+        self.model = stack([4 * channels + 1, *widths, 4 * channels], epsilon=epsilon)
 
     def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
         """Sides must be even."""
-        folded = functional.pixel_unshuffle(image, 2)
-        plane = sigma.reshape(-1, 1, 1, 1).expand_as(folded[:, :1])
-        return functional.pixel_shuffle(self.model(torch.cat([folded, plane], 1)), 2)
+        return functional.pixel_shuffle(self.model(folded(image, sigma)), 2)
 
 
 def _from_deepinv(weights: Weights) -> Weights:
@@ -61,7 +65,7 @@ def load(weights: Weights, choices: Choices) -> TorchDenoiser | None:
     if (widths[0], widths[-1]) not in ((5, 4), (13, 12)):
         return None
     channels, depth = widths[-1] // 4, len(widths) - 1
-    module = FFDNet(channels, widths[1], depth, epsilon if normalised(weights) else None)
+    module = FFDNet(channels, widths[1:-1], epsilon if normalised(weights) else None)
     low, high = choices.sigma_range(0.0, 75.0)
     # Each layer reaches one 2×2 block further, and a pixel may sit on either side of its own.
     reach = 2 * depth + 1

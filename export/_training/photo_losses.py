@@ -8,19 +8,19 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ered_onnx._types import Array
-from ered_onnx.export._architectures.photo_net import GRID, SIGMA_MAX
 from ered_onnx.export._training import scenes
 from ered_onnx.export._training.fitting import Trials
 
 BatchDenoise = Callable[[Tensor, Tensor], Tensor]
 Example = tuple[Array, Array, float]  # clean, noisy, σ
-SOLVER_SIDE = 104
+SOLVER_SIDE = 112
+WEAK_NOISE = 4.0  # below this, the rounding of bf16 would show
 
 
 class AnySize(nn.Module):
     """Pads to a network's grid and crops again, as its exported graph does."""
 
-    def __init__(self, network: BatchDenoise, grid: int = GRID) -> None:
+    def __init__(self, network: BatchDenoise, grid: int = 2) -> None:
         super().__init__()
         self.network, self.grid = network, grid
 
@@ -30,19 +30,38 @@ class AnySize(nn.Module):
         return self.network(padded, sigma)[..., :rows, :cols]
 
 
-def squared_errors(network: BatchDenoise, examples: Sequence[Example]) -> Tensor:
+def batched(examples: Sequence[Example]) -> tuple[Tensor, Tensor, Tensor]:
     clean, noisy, sigma = (
         torch.from_numpy(np.array(column, np.float32)) for column in zip(*examples, strict=True)
     )
-    result = network(noisy.permute(0, 3, 1, 2), sigma)
-    return (result - clean.permute(0, 3, 1, 2)).square().mean((1, 2, 3))
+    return clean.permute(0, 3, 1, 2), noisy.permute(0, 3, 1, 2), sigma
 
 
-def denoising_loss(network: BatchDenoise, examples: Sequence[Example]) -> Tensor:
-    """The log makes every noise level count. The floor, a third of a photograph's usual error,
-    keeps blank crops from steering."""
-    sigma = torch.tensor([255 * level for *_, level in examples])
-    return (squared_errors(network, examples) + 1e-5 + 5e-6 * sigma**1.25).log().mean()
+def _squared(error: Tensor) -> Tensor:
+    return error.square().mean((1, 2, 3))
+
+
+def squared_errors(network: BatchDenoise, examples: Sequence[Example]) -> Tensor:
+    clean, noisy, sigma = batched(examples)
+    return _squared(network(noisy, sigma) - clean)
+
+
+def denoising_loss(
+    network: BatchDenoise, examples: Sequence[Example], teacher: BatchDenoise, taught: int
+) -> Tensor:
+    """The first `taught` examples aim mostly at the teacher's result, which carries what it
+    learnt from far more photographs than we have, and is a less noisy target than the truth.
+
+    The gradient is that of the log error, so every noise level counts. The floor, a quarter of a
+    photograph's usual error, keeps blank crops from steering.
+    """
+    clean, noisy, sigma = batched(examples)
+    result, target = network(noisy, sigma).float(), clean.clone()
+    if taught:
+        with torch.no_grad():
+            target[:taught].lerp_(teacher(noisy[:taught], sigma[:taught]).float(), 0.8)
+    usual = _squared(result.detach() - clean) + 1e-5 + 3e-6 * (255 * sigma) ** 1.25
+    return (_squared(result - target) / usual).mean()
 
 
 def _unchanged(photographs: Sequence[Array], side: int, rng: np.random.Generator) -> Array:
@@ -63,15 +82,14 @@ def solver_loss(
     photographed: bool = False,
 ) -> Tensor:
     """The log error of one random problem."""
-    trials = Trials(AnySize(network), 3, SIGMA_MAX / 255, [scene], [], bf16, periodic)
+    trials = Trials(AnySize(network), 3, scenes.SIGMA_MAX / 255, [scene], [], bf16, periodic)
     trials.draw = _unchanged
     if photographed:
         # The network must cope. The schedule stays the one for a noise level that is true.
         trials.observe, table = scenes.as_photographed, table.detach()
-    if periodic:
-        trials.side = 96
+    trials.side = 96 if periodic else 80
     trials.floor = 2e-4 if torch.is_grad_enabled() else trials.floor
-    trials.bf16_from = 2 / 255  # PhotoNet takes in the picture at full precision
+    trials.bf16_from = WEAK_NOISE / 255
     return trials.loss(key, table, rng)
 
 
@@ -98,10 +116,11 @@ def validate(
     logs = {name: squared_errors(network, examples).log() for name, examples in sets.items()}
     for task in ("deblur", "sr"):
         key = f"{task}/best" if f"{task}/best" in tables else f"{task}/default"
+        generators = map(np.random.default_rng, range(len(crops)))
         logs[key] = torch.stack(
             [
-                solver_loss(network, crop, key, tables[key], False, np.random.default_rng(index))
-                for index, crop in enumerate(crops)
+                solver_loss(network, crop, key, tables[key], False, rng, periodic=True)
+                for crop, rng in zip(crops, generators, strict=True)
             ]
         )
     return {name: float(-10 * values.mean().item() / np.log(10)) for name, values in logs.items()}

@@ -5,7 +5,8 @@ it stands. A decay to zero can branch off from any checkpoint.
 """
 
 import copy
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Self
@@ -18,37 +19,32 @@ from ered_onnx._files.atomic import replacing
 from ered_onnx._solvers import schedule
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
-from ered_onnx.export._architectures.photo_net import PhotoNet
-from ered_onnx.export._training import photo_losses, scenes
-from ered_onnx.export._training.activity import reviving
-from ered_onnx.export._training.fitting import FITS
-from ered_onnx.export._training.muon import muon_step
+from ered_onnx.export._architectures.ffdnet import FFDNet, folded
+from ered_onnx.export._training import photo_losses, pruning, scenes
+from ered_onnx.export._training.photo_losses import WEAK_NOISE
+from ered_onnx.export._training.soap import Soap
 
-_FORMAT_VERSION = 1
-_WARM_UP, _REVIVE_EVERY = 100, 10
-_TABLE_RATE = 4e-3
+_FORMAT_VERSION = 2
+_WARM_UP, _WEAK_EVERY = 60, 5
+_TABLE_RATE = 6e-3
+_SIDE = 56
 
 
 @dataclass(frozen=True)
 class Recipe:
+    #: Between the layers. Multiples of 16 suit ONNX Runtime's kernels.
     widths: tuple[int, ...]
-    blocks: tuple[int, ...]
+    #: The schedules that the solver's problems take in turn, each with its number of calls.
+    turns: tuple[tuple[str, int], ...]
+    #: Of a step, as a share of the size of a layer's weights.
+    rate: float
+    #: A step has `crops` to denoise, of which FFDNet teaches `taught`, and `problems` to solve.
+    crops: int
+    taught: int
+    problems: int
     seed: int = 0
-    rate: float = 1e-3
-    crops: int = 12
-    side: int = 64
-    #: From this step on, one step in `solver_every` trades half its crops for a problem in the
-    #: solver, which has `solver_share` of its loss. The problems take these schedules in turn.
-    solver_from: int = 19000
-    solver_every: int = 2
+    solver_from: int = 0
     solver_share: float = 0.5
-    turns: tuple[str, ...] = (
-        "deblur/default",
-        "sr/default",
-        "deblur/default",
-        "deblur/draft",
-        "sr/draft",
-    )
     #: The steps at which the rate starts to fall, and reaches zero.
     decay: tuple[int, int] | None = None
 
@@ -58,63 +54,90 @@ class Recipe:
         return min((step + 1) / _WARM_UP, 1, falling)
 
 
+_DEBLUR, _SR = ("deblur/default", 3), ("sr/default", 4)
+RECIPES = {
+    "small": Recipe(
+        widths=(80, 64, *[80] * 8, 64),
+        turns=(_DEBLUR, _SR, _DEBLUR, ("deblur/draft", 2), _DEBLUR, _SR, ("sr/draft", 2)),
+        rate=3e-3,
+        crops=6,
+        taught=4,
+        problems=1,
+        solver_from=400,
+    ),
+    "large": Recipe(
+        widths=(96,) * 13,
+        turns=(("deblur/best", 6), ("sr/best", 6), ("deblur/best", 6)),
+        rate=2e-3,
+        crops=8,
+        taught=0,
+        problems=1,
+    ),
+}
+
+
 def save(content: object, path: Path) -> None:
     with replacing(path) as temporary, temporary.open("wb") as file:
         torch.save(content, file)
 
 
-def _first_table(key: str, fitted: schedule.Schedule) -> Tensor:
+def _first_table(key: str, calls: int) -> Tensor:
     task, quality = key.split("/")
-    return torch.tensor(fitted.table(task, quality, FITS[key].calls)).float().requires_grad_()
+    return torch.tensor(schedule.load().table(task, quality, calls)).float().requires_grad_()
+
+
+def _layers(network: nn.Module) -> list[nn.Conv2d]:
+    return [layer for layer in network.modules() if isinstance(layer, nn.Conv2d)]
 
 
 class Run:
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.step, self.best = recipe, 0, 0.0
+        self.recipe, self.step = recipe, 0
         torch.manual_seed(recipe.seed)
-        self.network = PhotoNet(recipe.widths, recipe.blocks)
-        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network, self.teacher = FFDNet(widths=recipe.widths), FFDNet()
+        for network in (self.network, self.teacher):
+            network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.average = copy.deepcopy(self.network).requires_grad_(False)
         #: The solver's schedules, which are fitted along with the network.
-        self.tables = {key: _first_table(key, schedule.load()) for key in recipe.turns}
-        outer = [*self.network.entries.parameters(), self.network.tail.weight]
-        self._inner = [p for p in self.network.parameters() if all(p is not q for q in outer)]
-        self._momenta = [torch.zeros_like(kernel) for kernel in self._inner]
-        groups = [{"params": outer}, {"params": list(self.tables.values())}]
-        self._adam = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        self.tables = {key: _first_table(key, calls) for key, calls in recipe.turns}
+        self._soap = Soap(_layers(self.network))
+        self._usual = torch.zeros(())  # the norm of a gradient
+        self._adam = torch.optim.Adam(self.tables.values(), betas=(0.9, 0.99))
+
+    @torch.no_grad()
+    def inherit(self, published: Mapping[str, Tensor], photographs: Sequence[Array]) -> None:
+        """Start from FFDNet's weights: pruned to narrower layers, or with more that do nothing."""
+        self.teacher.load_state_dict(published)
+        rng, layers = np.random.default_rng(self.recipe.seed), _layers(self.network)
+        levels = (1, scenes.SIGMA_MAX)
+        examples = [scenes.draw_noisy(photographs, 48, levels, i % 4 > 0, rng) for i in range(160)]
+        _, noisy, sigma = photo_losses.batched(examples)
+        planes, source = folded(noisy, sigma), _layers(self.teacher)
+        if added := len(layers) - len(source):
+            parts = [tuple(layer.parameters()) for layer in source]
+            identity = nn.init.dirac_(torch.empty_like(layers[1].weight)), torch.zeros(())
+            for number in range(added):
+                parts.insert(5 + 3 * number, identity)
+        else:
+            parts = [*pruning.pruned(source, self.recipe.widths, planes, (sigma + 4 / 255).rsqrt())]
+        for layer, given in zip(layers, parts, strict=True):
+            for part, values in zip(layer.parameters(), given, strict=True):
+                part.copy_(values)
+        pruning.balance(layers, planes)
+        self.average.load_state_dict(self.network.state_dict())
 
     def fitted(self) -> schedule.Schedule:
         return schedule.Schedule({key: t.detach().numpy() for key, t in self.tables.items()})
 
-    @torch.no_grad()
-    def grown(self, widths: tuple[int, ...], blocks: tuple[int, ...]) -> "Run":
-        """A run of a larger network, with more calls, that starts where this one stands."""
-        recipe = Recipe(
-            widths,
-            blocks,
-            seed=self.recipe.seed + 1,
-            rate=6e-4,
-            solver_from=2000,
-            solver_every=4,
-            solver_share=0.5,
-            turns=("deblur/best", "sr/best"),
-        )
-        run = Run(recipe)
-        for network in (run.network, run.average):
-            network.inherit(self.average)
-        for key, table in run.tables.items():
-            table.copy_(_first_table(key, self.fitted()))
-        return run
-
     def _tensors(self) -> list[Tensor]:
-        weights = [*self.network.parameters(), *self.average.parameters()]
-        return [*weights, *self.tables.values(), *self._momenta]
+        networks = nn.ModuleList([self.network, self.average, self.teacher])
+        return [*networks.parameters(), *self.tables.values(), *self._soap.state(), self._usual]
 
     def save(self, path: Path) -> None:
         state = {
             "format_version": _FORMAT_VERSION,
             "recipe": asdict(self.recipe),
-            "progress": (self.step, self.best),
+            "step": self.step,
             "tensors": [tensor.detach() for tensor in self._tensors()],
             "adam": self._adam.state_dict(),
         }
@@ -126,7 +149,7 @@ class Run:
         if state.get("format_version") != _FORMAT_VERSION:
             raise InputError(f"{path} is not a training checkpoint of version {_FORMAT_VERSION}")
         run = cls(Recipe(**state["recipe"]))
-        run.step, run.best = state["progress"]
+        run.step = state["step"]
         for tensor, saved in zip(run._tensors(), state["tensors"], strict=True):
             tensor.detach().copy_(saved)
         run._adam.load_state_dict(state["adam"])
@@ -135,40 +158,39 @@ class Run:
     def _backward(self, photographs: Sequence[Array], bf16: bool) -> None:
         # Each step seeds its own generator, so there is no random state to save.
         recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, self.step])
-        solving = self.step >= recipe.solver_from and self.step % recipe.solver_every == 0
-        count = (recipe.crops + 1) // 2 if solving else recipe.crops
-        examples = [scenes.draw_noisy(photographs, recipe.side, rng) for _ in range(count)]
-        if self.step % _REVIVE_EVERY == 1:
-            with reviving(self.network.rectified()):
-                photo_losses.squared_errors(self.network, examples)
-        with torch.autocast("cpu", enabled=bf16):
-            loss = photo_losses.denoising_loss(self.network, examples)
-        if solving:
-            key = recipe.turns[self.step // recipe.solver_every % len(recipe.turns)]
-            scene = scenes.draw_scene(photographs, photo_losses.SOLVER_SIDE, rng)
-            # An open problem costs three times as much, and half of it is margin.
-            kind = {"periodic": rng.random() < 0.8, "photographed": rng.random() < 0.2}
+        weak = self.step % _WEAK_EVERY == _WEAK_EVERY - 1
+        levels = (0.5, 2 * WEAK_NOISE) if weak else (WEAK_NOISE, scenes.SIGMA_MAX)
+        usual = [3 * number < 2 * recipe.crops for number in range(recipe.crops)]
+        examples = [scenes.draw_noisy(photographs, _SIDE, levels, kind, rng) for kind in usual]
+        taught, problems = recipe.taught * (not weak), recipe.problems
+        problems *= self.step >= recipe.solver_from and not weak
+        with torch.autocast("cpu", enabled=bf16 and not weak):
+            loss = photo_losses.denoising_loss(self.network, examples, self.teacher, taught)
+        (loss * (1 - recipe.solver_share)).backward()
+        for turn in range(self.step * problems, (self.step + 1) * problems):
+            key, _ = recipe.turns[turn % len(recipe.turns)]
+            scene = scenes.draw_scene(photographs, photo_losses.SOLVER_SIDE, rng, 0.04)
+            # An open problem costs twice as much, and much of it is margin.
+            kind = {"periodic": rng.random() < 0.75, "photographed": rng.random() < 0.1}
             table = self.tables[key]
-            error = photo_losses.solver_loss(self.network, scene, key, table, bf16, rng, **kind)
-            loss = torch.lerp(loss, error, recipe.solver_share)
-        loss.backward()
+            loss = photo_losses.solver_loss(self.network, scene, key, table, bf16, rng, **kind)
+            (loss * recipe.solver_share / problems).backward()
 
     def advance(self, photographs: Sequence[Array], bf16: bool) -> None:
         self._backward(photographs, bf16)
         # A gradient that is not finite raises here, before it can reach a checkpoint.
-        nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, error_if_nonfinite=True)
+        norm = nn.utils.clip_grad_norm_(self.network.parameters(), math.inf, error_if_nonfinite=True)
         nn.utils.clip_grad_norm_(self.tables.values(), 0.3, error_if_nonfinite=True)
+        # A rare problem has a hundred times the usual gradient.
+        self._usual.lerp_(norm.minimum(2 * self._usual) if self.step else norm, 0.03 if self.step else 1)
+        nn.utils.clip_grads_with_norm_(self.network.parameters(), 1.5 * float(self._usual), norm)
         fraction = self.recipe.fraction(self.step)
-        for group, rate in zip(
-            self._adam.param_groups, (self.recipe.rate, _TABLE_RATE), strict=True
-        ):
-            group["lr"] = rate * fraction
+        self._adam.param_groups[0]["lr"] = _TABLE_RATE * fraction
         self._adam.step()
-        for kernel, momentum in zip(self._inner, self._momenta, strict=True):
-            muon_step(kernel, momentum, self.recipe.rate * fraction)
+        self._soap.step(self.recipe.rate * fraction, self.step + 1)
         self._adam.zero_grad()
         self.network.zero_grad()
         self.step += 1
-        share = max(20 / (self.step + 19), 1e-3)
+        share = max(10 / (self.step + 9), 3e-3)
         for mean, weight in zip(self.average.parameters(), self.network.parameters(), strict=True):
             mean.lerp_(weight.detach(), share)

@@ -13,8 +13,8 @@ from ered_onnx._measures.noise import compression_noise
 from ered_onnx._physics.sensor import Sensor, add_camera_noise
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
-from ered_onnx.export._architectures.photo_net import SIGMA_MAX
 
+SIGMA_MAX = 75.0
 _HOLD_OUT_EVERY = 20
 
 
@@ -125,8 +125,10 @@ def draw_objects(photograph: Array, rng: np.random.Generator) -> Array:
     return scene
 
 
-def draw_scene(photographs: Sequence[Array], side: int, rng: np.random.Generator) -> Array:
-    if rng.random() < 0.06:
+def draw_scene(
+    photographs: Sequence[Array], side: int, rng: np.random.Generator, graphics: float = 0.06
+) -> Array:
+    if rng.random() < graphics:
         scene = draw_graphic(side, rng)
     else:
         scene = _photograph(photographs[int(rng.integers(len(photographs)))], side, rng)
@@ -187,10 +189,16 @@ def as_photographed(blurred: Array, noise: float, rng: np.random.Generator) -> t
 
 
 def draw_noisy(
-    photographs: Sequence[Array], side: int, rng: np.random.Generator
+    photographs: Sequence[Array],
+    side: int,
+    levels: tuple[float, float],
+    usual: bool,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array, float]:
-    scene, kind = draw_scene(photographs, side, rng), rng.random()
-    if kind < 0.05:
+    """The `usual` case is what FFDNet was trained on: a colour photograph with white noise."""
+    sigma, kind = _log_uniform(*levels, rng) / 255, rng.random()
+    scene = draw_scene(photographs, side, rng, 0 if usual else 0.2)
+    if not usual and kind < 0.12:
         return with_camera_noise(scene, rng)
-    low = 0.5 if rng.random() < 0.3 else 4
-    return with_white_noise(scene, _log_uniform(low, SIGMA_MAX, rng) / 255, kind > 0.8, rng)
+    grey = not usual and kind > 0.4
+    return with_white_noise(scene, sigma / math.sqrt(3) if grey else sigma, grey, rng)
