@@ -15,7 +15,11 @@ from PIL import Image
 import ered_onnx
 from ered_onnx._types import Array
 
-MODELS = ("ffdnet-color", "photo-net")
+COLUMNS = {
+    "FFDNet": ("ffdnet-color", None),
+    "default": (None, None),
+    "best": (None, "best"),
+}
 SIDE = 192  # of the central crops
 _LUMA = np.array([65.481, 128.553, 24.966]) / 255  # as super-resolution papers take it
 
@@ -86,11 +90,15 @@ def rows(
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("--only", multiple=True, help="The rows whose name holds this.")
-@click.option("--model", "models", multiple=True, default=MODELS, help="A name or a file.")
+@click.option("--column", "columns", multiple=True, type=click.Choice(list(COLUMNS)))
 @click.option("--tuning", is_flag=True, help="Crop the tuning images, and not the scored ones.")
-def main(data: Path, only: tuple[str, ...], models: tuple[str, ...], tuning: bool) -> None:
-    restorers = [partial(ered_onnx.restore, denoiser=ered_onnx.Denoiser(name)) for name in models]
-    click.echo(f"| dB | {' | '.join(models)} |\n" + "|---" * (len(models) + 1) + "|")
+def main(data: Path, only: tuple[str, ...], columns: tuple[str, ...], tuning: bool) -> None:
+    chosen = {name: COLUMNS[name] for name in columns or COLUMNS}
+    restorers = [
+        partial(ered_onnx.restore, denoiser=ered_onnx.Denoiser(model), quality=quality)
+        for model, quality in chosen.values()
+    ]
+    click.echo(f"| dB | {' | '.join(chosen)} |\n" + "|---" * (len(chosen) + 1) + "|")
     for name, cases, score in rows(data, "tuning" if tuning else "cbsd10"):
         if not only or any(part in name for part in only):
             scores = [

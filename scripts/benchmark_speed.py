@@ -26,7 +26,7 @@ import numpy as np
 import protocols
 
 import ered_onnx
-from ered_onnx._engine.catalogue import FFDNET, PHOTO_NET, shipped_models
+from ered_onnx._engine.catalogue import FFDNET, LARGE_PHOTO_NET, PHOTO_NET, shipped_models
 from ered_onnx._types import Array
 
 Restorer = Callable[[protocols.Case], tuple[Array, float | None]]  # and the denoiser's seconds
@@ -36,8 +36,9 @@ CONTENDERS = (
     "default, open borders",
     "default, full precision",
     "draft",
-    "default, PhotoNet",
-    "draft, PhotoNet",
+    "best",
+    "best, open borders",
+    "default, FFDNet",
 )
 # The command, stopped at its first denoiser call, once the session for that call is ready.
 FIRST_STEP = """
@@ -95,7 +96,7 @@ def dpir(checkpoint: Path) -> Restorer:
 
 
 def ours(name: str) -> Restorer:
-    model, quality = PHOTO_NET if "PhotoNet" in name else None, name.partition(",")[0]
+    model, quality = FFDNET if "FFDNet" in name else None, name.partition(",")[0]
     denoiser = ered_onnx.Denoiser(model, "cpu", precision="full" if "full" in name else "auto")
 
     def restore(case: protocols.Case) -> tuple[Array, float]:
@@ -133,7 +134,7 @@ def time_calls() -> None:
     feeds = {"image": image, "sigma": np.array([0.1], "f4")}
     click.echo("\n| one call on 481×321, ms | the plain graph | as we run it | in int8 |")
     click.echo("|---|---|---|---|")
-    for name in (FFDNET, PHOTO_NET):
+    for name in (PHOTO_NET, LARGE_PHOTO_NET, FFDNET):
         network = ered_onnx.Denoiser(name, "cpu")._network()
         calls = [partial(Session(shipped_models()[name]).run, feeds)] + [
             partial(network.denoise, image[0].transpose(1, 2, 0), 0.1, rough)

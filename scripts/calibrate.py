@@ -14,7 +14,7 @@ import onnx
 import onnxruntime
 
 import ered_onnx
-from ered_onnx._engine import chains, contract, photo_int8
+from ered_onnx._engine import chains, contract
 from ered_onnx._engine.network import INT8_FROM
 from ered_onnx._files.atomic import write_bytes
 from ered_onnx._types import Array
@@ -47,13 +47,9 @@ def early_calls(model: Path, data: Path, cases: int) -> list[tuple[Array, float]
 @click.argument("model", type=click.Path(exists=True, path_type=Path))
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("--cases", default=60, show_default=True)
-@click.option("--quantile", default=1.0, help="The share of calls that a range must hold.")
-def main(model: Path, data: Path, cases: int, quantile: float) -> None:
+def main(model: Path, data: Path, cases: int) -> None:
     proto, probed = onnx.load(model), onnx.load(model)
-    groups = [[layer.target] for chain in chains.find_chains(proto.graph) for layer in chain[:-1]]
-    if proto.graph.name == "PhotoNet":
-        groups = photo_int8.groups(proto.graph)
-    names = [name for group in groups for name in group]
+    names = [layer.target for chain in chains.find_chains(proto.graph) for layer in chain[:-1]]
     probed.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
     session = onnxruntime.InferenceSession(
         probed.SerializeToString(), providers=["CPUExecutionProvider"]
@@ -62,11 +58,11 @@ def main(model: Path, data: Path, cases: int, quantile: float) -> None:
     for image, sigma in early_calls(model, data, cases):
         feeds = {contract.IMAGE: image, contract.SIGMA: np.array([sigma], np.float32)}
         peaks.append([abs(values).max((0, 2, 3)) for values in session.run(names, feeds)])
-    ranges, seen = {}, dict(zip(names, zip(*peaks, strict=True), strict=True))
-    for group in groups:
-        top = np.quantile(np.max([seen[name] for name in group], 0), quantile, 0)
+    ranges = {}
+    for name, seen in zip(names, zip(*peaks, strict=True), strict=True):
+        top = np.max(seen, 0)
         # A channel that was quiet in every case may yet wake up.
-        ranges[group[0]] = [float(f"{x:.4g}") for x in np.maximum(top, 0.1 * np.mean(top))]
+        ranges[name] = [float(f"{x:.4g}") for x in np.maximum(top, 0.1 * np.mean(top))]
     info = replace(ered_onnx.Denoiser(model, "cpu").info, calibration=json.dumps(ranges))
     onnx.helper.set_model_props(proto, info.to_metadata())
     write_bytes(model, proto.SerializeToString())

@@ -49,7 +49,7 @@ def build(site: Path, bundles: Iterable[tuple[int, int]] = BUNDLES) -> None:
         task = "deblur" if scale == 1 else "sr"
         fixed: dict[str, Any] = {"scale": scale, "kernel": "bicubic"} if task == "sr" else {}
         path = site / "bundles" / f"{task}-{scale}-{'grey' if channels == 1 else 'colour'}.onnx"
-        written = ered_onnx.bundle(path, task, model="photo-net", channels=channels, **fixed)
+        written = ered_onnx.bundle(path, task, channels=channels, **fixed)
         # The card gives the terms of the weights and of their training data.
         shutil.copy((ROOT / "models" / written.model).with_suffix(".md"), site / "bundles")
 

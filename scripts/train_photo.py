@@ -24,11 +24,10 @@ from ered_onnx._solvers import schedule
 from ered_onnx.export._checkpoint import read_weights
 from ered_onnx.export._recognise import recognise
 from ered_onnx.export._training.photo_losses import BatchDenoise, validate
-from ered_onnx.export._training.photo_run import RECIPES, Run, save
+from ered_onnx.export._training.photo_run import CHECKPOINT, RECIPES, Run, save
 from ered_onnx.export._training.scenes import berkeley
 
 SAVE_EVERY, VALIDATE_EVERY = 100, 750
-CHECKPOINT = "checkpoint.pt"
 EXISTING = click.Path(exists=True, path_type=Path)
 
 

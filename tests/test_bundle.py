@@ -126,8 +126,8 @@ def toy(tmp_path):
     ("task", "fixed", "inputs"),
     [
         ("deblur", {}, {"kernel": SHAKE, "noise": 3}),
-        ("sr", {"model": "photo-net"}, {"kernel": kernels.gaussian(1), "noise": 1}),
-        ("sr", {"winograd": True}, {"kernel": SHAKE, "noise": 1}),
+        ("sr", {"quality": "best"}, {"kernel": kernels.gaussian(1), "noise": 1}),
+        ("sr", {"winograd": True, "model": "ffdnet-color"}, {"kernel": SHAKE, "noise": 1}),
         ("despeckle", {"sar": "amplitude"}, {"looks": 2}),
     ],
 )
@@ -139,7 +139,8 @@ def test_the_shipped_models_match_restore(task, fixed, inputs, tmp_path, capfd):
     written = ered_onnx.bundle(tmp_path / "bundle.onnx", task, **fixed)
     result = opened(written.path)(observed, **inputs)
     assert capfd.readouterr().err == ""
-    expected = restored(observed, task, fixed.get("model"), **settings)
+    chosen = {name: fixed[name] for name in ("quality", "model") if name in fixed}
+    expected = restored(observed, task, **settings, **chosen)
     assert abs(result - expected).max() < 2e-4
     assert ered_onnx.psnr(result, clean) == pytest.approx(ered_onnx.psnr(expected, clean), abs=2e-3)
 

@@ -67,7 +67,7 @@ def int8(monkeypatch):
     return Denoiser(device="cpu")
 
 
-@pytest.mark.parametrize("name", ["ffdnet-color", "photo-net"])
+@pytest.mark.parametrize("name", ["ffdnet-color", "photo-net", "photo-net-large"])
 def test_int8_is_near_floating_point(int8, face, name):
     network = int8._network(name)
     noisy = face[1:, 3:] + np.random.default_rng(0).normal(0, 0.12, face[1:, 3:].shape)

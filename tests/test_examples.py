@@ -38,8 +38,8 @@ def observed(clean, task, **settings):
     return (ered_onnx.degrade(clean, task, **settings).clip(0, 1) * 255).round().astype(np.uint8)
 
 
-def restored(image, task, model="photo-net", **settings):
-    denoiser = ered_onnx.Denoiser(model, "cpu", precision="full", threads=1)
+def restored(image, task, **settings):
+    denoiser = ered_onnx.Denoiser(None, "cpu", precision="full", threads=1)
     return ered_onnx.restore(image, task, denoiser=denoiser, tone_curve="none", **settings).image
 
 
@@ -57,7 +57,7 @@ def test_the_node_example(face, tmp_path):
     ered_onnx.bundle(tmp_path / "deblur.onnx", "deblur")
     arguments = ["deblur.onnx", "in.png", "out.png", "noise=3", "kernel=shake.txt"]
     subprocess.run(["node", EXAMPLES / "node" / "restore.js", *arguments], cwd=tmp_path, check=True)
-    expected = restored(blurred, "deblur", None, kernel=shake, noise=3)
+    expected = restored(blurred, "deblur", kernel=shake, noise=3)
     assert_same(np.asarray(Image.open(tmp_path / "out.png")), expected)
 
 

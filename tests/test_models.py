@@ -23,11 +23,11 @@ def without_pytorch(*arguments, folder):
 @pytest.mark.parametrize("name", shipped_models())
 def test_a_shipped_models_card_gives_its_hash(name):
     path = shipped_models()[name]
-    card = path.with_suffix(".md").read_text(encoding="utf-8")
+    card = path.with_name(name.removesuffix("-large") + ".md").read_text(encoding="utf-8")
     assert hashlib.sha256(path.read_bytes()).hexdigest() in card
 
 
-@pytest.mark.parametrize("name", ["photo-net", "ffdnet-color"])
+@pytest.mark.parametrize("name", ["photo-net", "photo-net-large", "ffdnet-color"])
 def test_a_shipped_model_denoises_a_photograph_of_odd_size(name):
     clean = data.astronaut()[60:161, 170:267].transpose(2, 0, 1)[None] / 255
     noisy = clean + np.random.default_rng(0).normal(0, 0.1, clean.shape)
@@ -36,12 +36,28 @@ def test_a_shipped_model_denoises_a_photograph_of_odd_size(name):
     assert np.mean((denoised - clean) ** 2) < np.mean((noisy - clean) ** 2) / 10
 
 
-@pytest.mark.parametrize("method", ["fast", "ered"])
-def test_photo_net_serves_both_methods(face, method):
-    clean, problem = face[:48, :48], {"task": "deblur", "kernel": "line:7,30", "noise": 5}
-    observed, denoiser = ered_onnx.degrade(clean, **problem), ered_onnx.Denoiser("photo-net")
-    result = ered_onnx.restore(observed, denoiser=denoiser, method=method, **problem)
-    assert ered_onnx.psnr(result.image, clean) > ered_onnx.psnr(observed, clean) + 2
+@pytest.mark.parametrize(
+    ("task", "settings", "model"),
+    [
+        ("deblur", {"kernel": "box:3"}, "photo-net"),
+        ("sr", {"quality": "draft"}, "photo-net"),
+        ("sr", {"quality": "best"}, "photo-net-large"),
+        ("denoise", {}, "ffdnet-color"),
+        ("denoise", {"quality": "draft"}, "photo-net"),
+        ("deblur", {"kernel": "box:3", "method": "ered", "iterations": 1}, "ffdnet-color"),
+    ],
+)
+def test_the_method_and_the_quality_choose_the_model(face, task, settings, model):
+    assert ered_onnx.restore(face[:24, :24], task, noise=5, **settings).model == f"{model}.onnx"
+
+
+def test_a_named_model_is_kept_at_the_best_quality(face):
+    how = {"kernel": "box:3", "noise": 5, "denoiser": ered_onnx.Denoiser("ffdnet-color")}
+    best, usual = (
+        ered_onnx.restore(face[:24, :24], "deblur", quality=quality, **how)
+        for quality in ("best", None)
+    )
+    np.testing.assert_array_equal(best.image, usual.image)
 
 
 def test_the_list_needs_no_pytorch(tmp_path):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from ered_onnx import Denoiser, degrade, psnr, restore
+from ered_onnx import degrade, psnr, restore
 from ered_onnx._pipeline import tiling
 from ered_onnx._pipeline.tiling import spans
 
@@ -55,13 +55,11 @@ def test_any_tiling_gives_the_whole_pictures_result(shape, tile, boundary, task)
         ("denoise", {"noise": 20}),
     ],
 )
-@pytest.mark.parametrize("model", ["ffdnet-color", "photo-net"])
-def test_no_seam_shows_with_the_network(photo, task, problem, model):
+def test_no_seam_shows_with_the_network(photo, task, problem):
     clean = photo[60:180, 80:400]
-    observed, denoiser = degrade(clean, task, **problem), Denoiser(model)
+    observed = degrade(clean, task, **problem)
     whole, tiled = (
-        restore(observed, task, tile=t, denoiser=denoiser, reference=clean, **problem)
-        for t in (None, 100)
+        restore(observed, task, tile=t, reference=clean, **problem) for t in (None, 100)
     )
     assert tiled.tiles > whole.tiles == 1
     assert tiled.psnr == pytest.approx(whole.psnr, abs=0.05)

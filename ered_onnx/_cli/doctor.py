@@ -40,11 +40,11 @@ def _trial(model: str | None, device: str) -> tuple[bool, str]:
     """Whether a call on the device gives what the unchanged graph gives on the CPU, and a line."""
     import numpy as np
 
-    from ered_onnx._engine.catalogue import FFDNET, shipped_models
+    from ered_onnx._engine.catalogue import PHOTO_NET, shipped_models
     from ered_onnx._engine.denoiser import Denoiser
     from ered_onnx._engine.session import Session
 
-    denoiser = Denoiser(model or FFDNET, device)
+    denoiser = Denoiser(model or PHOTO_NET, device)
     rng, sigma = np.random.default_rng(0), 20 / 255
     waves = 0.5 + 0.3 * np.sin(np.add.outer(np.arange(_SIDE) / 9, np.arange(_SIDE) / 14))
     picture = (waves[..., None] + sigma * rng.standard_normal((_SIDE, _SIDE, 3))).astype("f4")
@@ -56,7 +56,7 @@ def _trial(model: str | None, device: str) -> tuple[bool, str]:
         expected = Denoiser(model, "cpu")(picture, sigma)
     else:
         feeds = {"image": picture.transpose(2, 0, 1)[None], "sigma": np.array([sigma], "f4")}
-        expected = Session(shipped_models()[FFDNET]).run(feeds)[0].transpose(1, 2, 0)
+        expected = Session(shipped_models()[PHOTO_NET]).run(feeds)[0].transpose(1, 2, 0)
     difference = float(abs(result - expected).max())
     right = difference <= _TOLERANCE * (10 if denoiser.info.precision == "fp16" else 1)
     verdict = "works" if right else "GIVES WRONG RESULTS"
@@ -67,7 +67,7 @@ def _trial(model: str | None, device: str) -> tuple[bool, str]:
 
 
 @click.command("doctor", short_help="Check the installation and the devices.")
-@click.option("--model", metavar="FILE", help="Try this denoiser, and not the shipped FFDNet.")
+@click.option("--model", metavar="FILE", help="Try this denoiser, and not the shipped PhotoNet.")
 @click.option("--device", metavar="NAME", help="Try only this device, and fail unless it works.")
 def command(model: str | None, device: str | None) -> int:
     """Print versions, try each device with a timed call, and say why any does not start."""

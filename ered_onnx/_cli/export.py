@@ -81,7 +81,7 @@ def command(
     schedule: str,
     licence: str,
 ) -> None:
-    """Convert a GS-DRUNet, DRUNet, DnCNN, FFDNet, PhotoNet or SpeckleNet checkpoint to ONNX.
+    """Convert a GS-DRUNet, DRUNet, DnCNN, FFDNet or SpeckleNet checkpoint to ONNX.
 
     CHECKPOINT is a PyTorch, Lightning or safetensors file, or a name from `ered-onnx models`,
     which is downloaded. No code in it is run. What the file cannot tell defaults to the

@@ -84,7 +84,7 @@ method = together(
     _choice(
         "--quality",
         choices.QUALITIES,
-        help="Of fast. A draft takes half the time or less.",
+        help="Of fast. A draft takes half the time, and best five times as long.",
     ),
     click.option(
         "--transform",

@@ -7,7 +7,8 @@ from pathlib import Path
 from ered_onnx._engine.cache import cache_folder
 
 #: The shipped models. FFDNet is the one that runs where nothing prefers another.
-FFDNET, PHOTO_NET, SPECKLE_NET = "ffdnet-color", "photo-net", "speckle-net"
+FFDNET, SPECKLE_NET = "ffdnet-color", "speckle-net"
+PHOTO_NET, LARGE_PHOTO_NET = "photo-net", "photo-net-large"
 
 
 def shipped_models() -> dict[str, Path]:

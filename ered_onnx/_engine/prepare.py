@@ -12,7 +12,7 @@ from ered_onnx._engine.cache import cache_folder
 from ered_onnx._files.atomic import write_bytes
 from ered_onnx.errors import EredError
 
-_REVISION = 2  # raise it when a rewriting changes
+_REVISION = 3  # raise it when a rewriting changes
 #: Stands for the calibration of a SpeckleNet, which is measured when its int8 form is made.
 DRAWN = "drawn"
 _LARGEST = 256 << 20  # Winograd's weights are four times as large, and a graph holds 2 GiB
@@ -29,14 +29,11 @@ def rewritten(model: bytes, calibration: str) -> bytes:
     """Empty if there is nothing to rewrite."""
     import onnx
 
-    from ered_onnx._engine import chains, int8, photo_int8, speckle_int8, winograd
+    from ered_onnx._engine import chains, int8, speckle_int8, winograd
 
     if calibration == DRAWN:
         return speckle_int8.rewritten(model)
     proto = onnx.load_from_string(model)
-    if proto.graph.name == "PhotoNet":
-        # Its blocks are too short and narrow to repay Winograd's changes of layout.
-        return photo_int8.rewritten(proto, json.loads(calibration)) if calibration else b""
     found = chains.find_chains(proto.graph)
     if calibration:
         peaks = json.loads(calibration)

@@ -37,6 +37,8 @@ class Provenance:
     weight_files: tuple[Path, ...] = ()
     #: A digest of a transformation that its name does not describe. Empty for any other.
     transform: str = ""
+    #: `settings` with the model that 1.0.0 took, if none is named. Its outputs stay done.
+    former_settings: str = ""
 
 
 def _fingerprint(path: Path) -> Entry:
@@ -138,8 +140,10 @@ class Ledger:
         entry = self._entries.get(self._name(target))
         if entry is None:
             return False
-        recorded = self._digests if "sidecars" in entry else [_SETTINGS]
-        return any(entry.get(key) != self._digests[key] for key in recorded)
+        if "sidecars" not in entry:
+            provenance = self._provenance
+            return entry.get(_SETTINGS) not in (provenance.settings, provenance.former_settings)
+        return any(entry.get(key) != digest for key, digest in self._digests.items())
 
     def add(self, inputs: Entry, target: Path) -> None:
         """`inputs` is from `input_fingerprints`."""

@@ -89,6 +89,11 @@ class CameraData:
         start = (blurred + change, exposure.inside * (misfit - change))
         return self._x(linear_step(grid, exposure.samples, near, penalty, start, effort))
 
+    def unclipped(self, x: Array) -> Array:
+        """With no curve, the observation that pulls on `x` in the plain step as ours does here."""
+        exposure, blurred = self.exposure, self._grid.forward(self._grid.latent(x))
+        return self._y(blurred + exposure.trust * exposure.samples.misfit(blurred))
+
     def _curved_step(self, point: Array, x: Array, weight: float, effort: Effort) -> Array:
         samples, start = self.exposure.samples, (x, *self._warm)
         x, blurred, multiplier = curved_step(

@@ -1,6 +1,7 @@
 """From a camera's stored values to light: how much each sample saw, and how far to trust it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ered_onnx._physics.tone import NONE, ToneCurve
 from ered_onnx._types import Array
 
 _SHADOW = 0.1  # a darker sample is trusted no more than one of this value
-_HEADROOM, _FEWEST_CLIPPED = 1.5, 8
+_HEADROOM, FEWEST_CLIPPED = 1.5, 8
 # Every step is slow to lift a white sky, so its first estimate is exaggerated by this factor.
 _RISE, _BURIED = 3.0, 0.9
 _LAMP = 2.0  # light above this is set aside as a lamp's
@@ -43,12 +44,16 @@ class Camera:
     def clipped(self) -> Array:
         return self.observed >= self.ceiling
 
-    @property
-    def overexposed(self) -> bool:
-        """Noise clips single samples, and light clips neighbours together."""
+    @cached_property
+    def burnt(self) -> Array:
+        """Where 2×2 samples are clipped. Noise clips single ones, and light neighbours together."""
         clipped = self.clipped
         rows = clipped[1:] & clipped[:-1]
-        return int(np.count_nonzero(rows[:, 1:] & rows[:, :-1])) >= _FEWEST_CLIPPED
+        return rows[:, 1:] & rows[:, :-1]
+
+    @property
+    def overexposed(self) -> bool:
+        return int(np.count_nonzero(self.burnt)) >= FEWEST_CLIPPED
 
     @property
     def headroom(self) -> float:

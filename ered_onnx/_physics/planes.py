@@ -36,7 +36,7 @@ class PlaneBlur:
             with np.errstate(over="ignore", invalid="ignore"):  # the iterates are checked instead
                 return work(blur, part)
 
-        if count == 1 or os.cpu_count() == 1 or self._back[0].size < _THREADED_FROM / 2:
+        if count == 1 or len(os.sched_getaffinity(0)) == 1 or self._back[0].size < _THREADED_FROM / 2:
             return [one(channel) for channel in range(count)]
         from concurrent.futures import ThreadPoolExecutor
 

@@ -7,6 +7,7 @@ import numpy as np
 from ered_onnx._physics.camera import CameraData
 from ered_onnx._physics.exposure import Camera
 from ered_onnx._physics.general import CheckedOperator, GeneralData
+from ered_onnx._physics.highlights import camera_data
 from ered_onnx._physics.linear import Blur, BlurData
 from ered_onnx._physics.speckle import SpeckleData
 from ered_onnx._types import Array
@@ -68,7 +69,7 @@ class Problem:
             self._data = SpeckleData(likelihood.observed_logs, float(likelihood.looks))
         elif isinstance(likelihood, Camera):
             assert isinstance(operator, Blur)
-            self._linear, self._data = operator, CameraData(operator, likelihood)
+            self._linear, self._data = operator, camera_data(operator, likelihood)
         elif operator is None:
             self._data = _NoisyData(likelihood.observed)
         elif isinstance(operator, Blur):

@@ -20,13 +20,13 @@ TASK_OPTIONS = {
     "deblur": TaskOptions((*_BLUR, "kernel_size")),
     "sr": TaskOptions((*_BLUR, "scale")),
     "despeckle": TaskOptions(("looks", "correlation", "sar", "quality", "series")),
-    "denoise": TaskOptions(_PICTURE, direct=True),
+    "denoise": TaskOptions((*_PICTURE, "quality"), direct=True),
     "operator": TaskOptions((*_PICTURE, "operator"), listed=False),
 }
 TASKS = tuple(name for name, options in TASK_OPTIONS.items() if options.listed)
 METHODS = ("fast", "ered", "red", "snore", "annealed-snore")
 BOUNDARIES = ("open", "periodic")
 UNITS = ("amplitude", "intensity", "db")
-QUALITIES = ("default", "draft")
+QUALITIES = ("default", "draft", "best")
 PRESETS = ("gs-drunet", "drunet", "dncnn", "gs-sar")
 TONE_CURVES = ("auto", "none", "srgb")

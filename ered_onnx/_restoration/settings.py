@@ -87,7 +87,7 @@ class Settings:
     series: bool | None = None
     #: "fast", "ered", "red", "snore" or "annealed-snore".
     method: str = "fast"
-    #: "default" or "draft".
+    #: "default", "draft" or "best".
     quality: str | None = None
     transform: str | Transform | None = None
     #: The paper's values for "gs-drunet", "drunet", "dncnn" or "gs-sar".

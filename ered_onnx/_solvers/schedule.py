@@ -99,9 +99,12 @@ class Schedule:
         return json.dumps({"format_version": FORMAT_VERSION, "tables": tables}) + "\n"
 
     def table(self, key: str, quality: str, steps: int | None = None) -> Array:
-        """The fitted table, or one interpolated from it with `steps` steps."""
+        """The fitted table, or one interpolated from it with `steps` steps.
+
+        For a model with no table of that quality, more steps would gain nothing on the default.
+        """
         if steps is None:
-            return self.tables[f"{key}/{quality}"]
+            return self.tables.get(f"{key}/{quality}", self.tables[f"{key}/default"])
         fitted = (table for name, table in self.tables.items() if name.startswith(f"{key}/"))
         table = min(fitted, key=lambda table: (abs(len(table) - steps), -len(table)))
         if steps == len(table):

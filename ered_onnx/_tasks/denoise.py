@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ered_onnx._engine.catalogue import FFDNET, PHOTO_NET
 from ered_onnx._grid import Grid
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
@@ -33,6 +34,10 @@ class _CameraPlan(Plan):
 class Denoising(PictureTask):
     fast_transform = "none"
     mirrors_holes = True
+
+    def model(self, settings: Settings) -> str:
+        """With a single call, speed counts for little, and FFDNet is the better at strong noise."""
+        return PHOTO_NET if settings.quality == "draft" else FFDNET
 
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
         observation, settings = plan.observation, plan.settings

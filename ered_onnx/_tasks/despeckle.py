@@ -25,7 +25,7 @@ from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
 
 # For white speckle, and for correlated: that comes in whole scenes, where speed counts for more.
-_CALLS = {"default": (4, 2), "draft": (1, 1)}
+_CALLS = {"default": (4, 2), "draft": (1, 1), "best": (4, 4)}
 # From this many pixels, correlated speckle gets one call in int8 where the model and the precision
 # allow it, within the looks and the correlation for which that form is calibrated.
 LARGE_SCENE, _ROUGH_LOOKS, _ROUGH_CORRELATION = 2_000_000, 16, 0.8
@@ -61,7 +61,7 @@ class Despeckling(Task):
         assert isinstance(plan, RadarPlan) and settings.looks
         quality, correlated = settings.quality or "default", any(settings.correlation)
         usual = settings.looks <= _ROUGH_LOOKS and max(settings.correlation) <= _ROUGH_CORRELATION
-        able = prior.network is not None and prior.network.despeckles_roughly
+        able = quality != "best" and bool(prior.network and prior.network.despeckles_roughly)
         plan, calls = replace(plan, rough=plan.large and correlated and usual and able), None
         if prior.info.noise == "log-speckle":
             calls = 1 if plan.rough else min(_CALLS[quality][correlated], group_size(settings))

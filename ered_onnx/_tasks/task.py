@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._restoration import presets
 from ered_onnx._restoration.kernel_source import loaded_kernel
 from ered_onnx._restoration.observation import Observation
@@ -47,7 +48,7 @@ class Task(ABC):
 
     def model(self, settings: Settings) -> str:
         """The shipped model that the fast method takes, if not that of Algorithm 1."""
-        return ""
+        return LARGE_PHOTO_NET if settings.quality == "best" else PHOTO_NET
 
     def scale(self, settings: Settings) -> int:
         """How many times larger the result is than the observation."""

@@ -24,6 +24,7 @@ from ered_onnx.export._training import photo_losses, pruning, scenes
 from ered_onnx.export._training.photo_losses import WEAK_NOISE
 from ered_onnx.export._training.soap import Soap
 
+CHECKPOINT = "checkpoint.pt"
 _FORMAT_VERSION = 2
 _WARM_UP, _WEAK_EVERY = 60, 5
 _TABLE_RATE = 6e-3
@@ -86,7 +87,7 @@ def _first_table(key: str, calls: int) -> Tensor:
     return torch.tensor(schedule.load().table(task, quality, calls)).float().requires_grad_()
 
 
-def _layers(network: nn.Module) -> list[nn.Conv2d]:
+def convolutions(network: nn.Module) -> list[nn.Conv2d]:
     return [layer for layer in network.modules() if isinstance(layer, nn.Conv2d)]
 
 
@@ -100,7 +101,7 @@ class Run:
         self.average = copy.deepcopy(self.network).requires_grad_(False)
         #: The solver's schedules, which are fitted along with the network.
         self.tables = {key: _first_table(key, calls) for key, calls in recipe.turns}
-        self._soap = Soap(_layers(self.network))
+        self._soap = Soap(convolutions(self.network))
         self._usual = torch.zeros(())  # the norm of a gradient
         self._adam = torch.optim.Adam(self.tables.values(), betas=(0.9, 0.99))
 
@@ -108,11 +109,11 @@ class Run:
     def inherit(self, published: Mapping[str, Tensor], photographs: Sequence[Array]) -> None:
         """Start from FFDNet's weights: pruned to narrower layers, or with more that do nothing."""
         self.teacher.load_state_dict(published)
-        rng, layers = np.random.default_rng(self.recipe.seed), _layers(self.network)
+        rng, layers = np.random.default_rng(self.recipe.seed), convolutions(self.network)
         levels = (1, scenes.SIGMA_MAX)
         examples = [scenes.draw_noisy(photographs, 48, levels, i % 4 > 0, rng) for i in range(160)]
         _, noisy, sigma = photo_losses.batched(examples)
-        planes, source = folded(noisy, sigma), _layers(self.teacher)
+        planes, source = folded(noisy, sigma), convolutions(self.teacher)
         if added := len(layers) - len(source):
             parts = [tuple(layer.parameters()) for layer in source]
             identity = nn.init.dirac_(torch.empty_like(layers[1].weight)), torch.zeros(())

@@ -15,8 +15,8 @@ from torch.nn import functional
 _TAPS = 9
 
 
-def _patches(features: Tensor) -> Tensor:
-    """A row for every other place, with the nine taps of each channel together."""
+def patches(features: Tensor) -> Tensor:
+    """A row for every fifth place, with the nine taps of each channel together."""
     return functional.unfold(features, 3, padding=1)[..., ::5].transpose(1, 2).flatten(0, 1)
 
 
@@ -61,7 +61,7 @@ def pruned(
     found, (weight, bias) = [], (layers[0].weight, layers[0].bias)
     for width, (target, harm) in zip(widths, _traced(layers, planes, care)[1:], strict=True):
         planes = functional.conv2d(planes, weight, bias, padding=1).relu()
-        rows = torch.cat([_patches(planes), _values(target)], 1).double()
+        rows = torch.cat([patches(planes), _values(target)], 1).double()
         shares = care.double().square().repeat_interleave(len(rows) // len(care))
         mean, split = shares @ rows / shares.sum(), _TAPS * planes.shape[1]
         covariance = rows.T.cov(aweights=shares)

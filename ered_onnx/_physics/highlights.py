@@ -1,0 +1,94 @@
+"""The data term of an image with no tone curve, of which only parts are overexposed.
+
+The camera's step costs ten times the plain one, so it is taken in windows around those parts. It
+tells what each sample there would have been without clipping, and the plain step takes it from
+there. The cost then goes with the overexposed area.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ered_onnx._physics.camera import CameraData
+from ered_onnx._physics.exposure import FEWEST_CLIPPED, Camera
+from ered_onnx._physics.linear import Blur, BlurData
+from ered_onnx._types import Array
+
+Window = tuple[slice, slice]
+
+_CELL = 8  # pixels; windows are made of whole cells
+_SETUP = 100 * 100  # the pixels that cost as much as a window's fixed work
+_WORTHWHILE = 0.7  # the largest share of the image that windows may cost
+
+
+def _windows(camera: Camera, context: int) -> list[Window]:
+    """Rectangles that do not overlap, with `context` pixels around each overexposed part."""
+    import cv2
+
+    rows, cols = np.nonzero(camera.burnt)[:2]
+    counts = np.zeros([-(-side // _CELL) for side in camera.observed.shape[:2]], int)
+    np.add.at(counts, (rows // _CELL, cols // _CELL), 1)
+    brush = np.ones((2 * -(-context // _CELL) + 1,) * 2, np.uint8)
+    covered = cv2.dilate((counts > 0).astype(np.uint8), brush)
+    while True:
+        boxes = cv2.connectedComponentsWithStats(covered, connectivity=4)[2][1:, :4].tolist()
+        cells = [np.s_[top : top + down, left : left + across] for left, top, across, down in boxes]
+        if all(covered[box].all() for box in cells):
+            break
+        for box in cells:
+            covered[box] = 1
+    return [
+        (slice(down.start * _CELL, down.stop * _CELL), slice(across.start * _CELL, across.stop * _CELL))
+        for down, across in cells
+        if counts[down, across].sum() >= FEWEST_CLIPPED
+    ]
+
+
+class _HighlightData(CameraData):
+    def __init__(self, operator: Blur, camera: Camera, windows: list[Window]) -> None:
+        self._blur, self._camera, self._curve = operator, camera, camera.curve
+        self._plain = BlurData(operator, camera.observed, camera.valid)
+        #: Each window among the samples, its place in x, and its own data term.
+        self._parts: list[tuple[Window, Window, CameraData]] = []
+        for window in windows:
+            observed = camera.observed[window]
+            valid = None if camera.valid is None else camera.valid[window]
+            blur = Blur(operator.kernel, observed.shape, dtype=observed.dtype.name)
+            (top, left), (rows, cols) = (part.start for part in window), blur.shape
+            own = CameraData(blur, replace(camera, observed=observed, valid=valid))
+            self._parts.append((window, np.s_[top : top + rows, left : left + cols], own))
+
+    def _unclipped(self, solutions: list[Array]) -> BlurData:
+        observed = self._camera.observed.copy(order="K")
+        for (window, _, own), x in zip(self._parts, solutions, strict=True):
+            observed[window] = own.unclipped(x)
+        return BlurData(self._blur, observed, self._camera.valid)
+
+    def first_guess(
+        self, weight: float, smoothness: float, chroma: float, rough: Array | None = None
+    ) -> Array:
+        penalty = (weight, smoothness, chroma)
+        solutions = [own.first_guess(*penalty) for _, _, own in self._parts]
+        return self._unclipped(solutions).first_guess(*penalty)
+
+    def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
+        penalty = (weight, smoothness, chroma)
+        solutions = [own.prox(point[place], *penalty) for _, place, own in self._parts]
+        return self._unclipped(solutions).prox(point, *penalty)
+
+    def finished(self, x: Array) -> Array:
+        x = np.minimum(x, 1)
+        for _, place, own in self._parts:
+            x[place] = own.finished(x[place])
+        return x
+
+
+def camera_data(operator: Blur, camera: Camera) -> CameraData:
+    """In windows, where that saves work."""
+    if camera.curve.linear and operator.scale == 1 and not operator.periodic:
+        windows = _windows(camera, 3 * max(operator.reach) + 8)
+        cost = sum(math.prod(camera.observed[window].shape[:2]) + _SETUP for window in windows)
+        if cost < _WORTHWHILE * math.prod(camera.observed.shape[:2]):
+            return _HighlightData(operator, camera, windows)
+    return CameraData(operator, camera)
