@@ -13,6 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ered_onnx._cores import own_cores
 from ered_onnx._types import Array
 
 #: An array, a number or a size, of whichever library is at work.
@@ -160,7 +161,7 @@ class NumpyArrays(Eager):
         if self._large:
             from scipy import fft
 
-            workers = -1 if values.size >= _SCIPY_FROM else 1
+            workers = own_cores() if values.size >= _SCIPY_FROM else 1
             return getattr(fft, name)(values, length, axis, overwrite_x=axis == -2, workers=workers)
         values = np.ascontiguousarray(values)  # NumPy's result would keep any other layout
         if name.startswith("i"):

@@ -6,6 +6,7 @@ The stand-in returns its input after 10 ms a megapixel, one call at a time. No G
 Nothing is clipped and there is no tone curve: benchmark_host.py has their cost.
 """
 
+import math
 import os
 import statistics
 import subprocess
@@ -28,7 +29,9 @@ from ered_onnx._engine.session import Session
 from ered_onnx._types import Array
 
 SECONDS_A_PIXEL = 10e-3 / 1e6
-HEIGHT, WIDTH = 2400, 3600  # of every result
+PATCH = (600, 900)  # of a result, which repeats it
+# How often, down and across. The quicker tasks get more, so that each run takes some seconds.
+REPEATS = {"deblur": (4, 8), "sr": (4, 8), "denoise": (12, 8), "despeckle": (12, 8)}
 PROBLEMS: dict[str, dict[str, Any]] = {
     "deblur": {"kernel": "line:17,30", "tone_curve": "none"},
     "sr": {"scale": 2},
@@ -38,15 +41,17 @@ PROBLEMS: dict[str, dict[str, Any]] = {
 
 
 def write_observation(data: Path, task: str, path: Path) -> None:
-    clean = 0.05 + 0.85 * mosaic(data, HEIGHT // 4, WIDTH // 4)
+    clean = 0.05 + 0.85 * mosaic(data, *PATCH)
     if task == "despeckle":
         seen = ered_onnx.degrade(
             1 + 999 * clean[..., 1], task, looks=4, correlation=0.5, sar="amplitude"
         )
-        tifffile.imwrite(path, np.tile(seen.astype(np.uint16), (4, 4)))
+        tifffile.imwrite(path, np.tile(seen.astype(np.uint16), REPEATS[task]))
     else:
         seen = ered_onnx.degrade(clean, task, noise=3, **PROBLEMS[task])
-        tifffile.imwrite(path, np.tile((255 * seen.clip(0, 1)).round().astype("u1"), (4, 4, 1)))
+        tifffile.imwrite(
+            path, np.tile((255 * seen.clip(0, 1)).round().astype("u1"), (*REPEATS[task], 1))
+        )
 
 
 def time_restoration(task: str, source: Path) -> tuple[float, float]:
@@ -65,7 +70,9 @@ def time_restoration(task: str, source: Path) -> tuple[float, float]:
     Session.run = stand_in  # type: ignore[method-assign]
     how: dict[str, Any] = PROBLEMS[task] | {"host_threads": len(os.sched_getaffinity(0))}
     target = source.with_name("result.tif")
-    ered_onnx.restore_file(source, target, task, window=(0, 0, 256, 256), **how)  # loads the code
+    # This loads the code and the graphs, which for radar depend on the size.
+    side = 1500 if task == "despeckle" else 256
+    ered_onnx.restore_file(source, target, task, window=(0, 0, side, side), **how)
     waits.clear()
     began = time.perf_counter()
     ered_onnx.restore_file(source, target, task, **how)
@@ -89,7 +96,7 @@ def compare(data: Path, runs: int) -> None:
             write_observation(data, task, source)
             turns = [[on_cores(count, task, source) for count in (1, 2)] for _ in range(runs)]
             one, two = (statistics.median(turn[i][0] for turn in turns) for i in (0, 1))
-            busy, size = turns[0][0][1], HEIGHT * WIDTH / 1e6
+            busy, size = turns[0][0][1], math.prod(PATCH + REPEATS[task]) / 1e6
             rates = f"{size / one:.1f} | {size / two:.1f} | {one / two:.2f}×"
             click.echo(f"| {task} | {rates} | {2 * two / busy:.0f} |")
 

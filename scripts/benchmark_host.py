@@ -2,7 +2,7 @@
 
 python scripts/benchmark_host.py
 
-The denoiser returns its input, so all that is timed is what a GPU would wait for. Times are the
+The default model's graph returns its input, so all that is timed is what a GPU would wait for. Times are the
 processor's, on one core, and the least of several runs.
 """
 
@@ -39,7 +39,10 @@ def main(runs: int, kernel: str, noise: float) -> None:
     from scipy import fft
 
     import ered_onnx
+    from ered_onnx._engine.contract import IMAGE
+    from ered_onnx._engine.session import Session
 
+    Session.run = lambda self, feeds: feeds[IMAGE]  # type: ignore[method-assign]
     sample = np.asarray(Image.open(SAMPLE), np.float32) / 255
     # Nothing reaches black or white, since clipped samples take another data step.
     picture = 0.15 + 0.7 * np.tile(sample, (2, 3, 1))[: SHAPE[0], : SHAPE[1]]
@@ -56,7 +59,7 @@ def main(runs: int, kernel: str, noise: float) -> None:
         observed = ered_onnx.degrade(picture, noise=noise, **settings)
         # In turns, so that both meet the same load on the machine.
         work = (
-            partial(ered_onnx.restore, observed, denoiser=lambda x, _: x, noise=noise, **settings),
+            partial(ered_onnx.restore, observed, noise=noise, **settings),
             lambda: fft.irfft2(fft.rfft2(planes), SHAPE[:2]),
         )
         host, trip = np.min([[_seconds(part) for part in work] for _ in range(runs + 1)], 0)

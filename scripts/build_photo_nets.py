@@ -13,7 +13,7 @@ import click
 import numpy as np
 import onnx
 
-from ered_onnx._engine import chains
+from ered_onnx._engine import chains, contract
 from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._files.atomic import write_bytes
 from ered_onnx.export import export_checkpoint
@@ -45,7 +45,8 @@ def build(folder: Path, data: Path, target: Path) -> None:
         )
         model = onnx.load(export.path)
     (chain,) = chains.find_chains(model.graph)
-    calibration = json.dumps({layer.source: own for layer, own in zip(chain, peaks, strict=True)})
+    names = [contract.IMAGE, *(layer.target for layer in chain[:-1])]
+    calibration = json.dumps(dict(zip(names, peaks, strict=True)))
     onnx.helper.set_model_props(model, replace(export.info, calibration=calibration).to_metadata())
     write_bytes(target, model.SerializeToString())
     digest = hashlib.sha256(target.read_bytes()).hexdigest()

@@ -28,7 +28,7 @@ def early_calls(model: Path, data: Path, cases: int) -> list[tuple[Array, float]
     rng, pictures = np.random.default_rng(0), photographs(data)
 
     def record(picture: Array, sigma: float) -> Array:
-        if INT8_FROM <= sigma <= denoiser.info.sigma_max / 255:
+        if INT8_FROM[0] <= sigma <= denoiser.info.sigma_max / 255:
             calls.append((picture.transpose(2, 0, 1)[None].astype(np.float32), sigma))
         return denoiser(picture, sigma)
 

@@ -11,8 +11,8 @@ import pytest
 from onnx import TensorProto, helper, save
 
 from ered_onnx import Denoiser, DeviceError, ModelError, restore
+from ered_onnx._cores import usable_cores
 from ered_onnx._engine import nvidia, session
-from ered_onnx._engine.cores import usable_cores
 from ered_onnx._engine.device import CPU, CUDA, Device
 from ered_onnx._engine.failures import DeviceMemoryError, reason
 

@@ -1,87 +1,111 @@
-"""PhotoNet: what holds for any weights, its export, and its training."""
+"""Making a PhotoNet: pruning, the optimiser, rounding to integers, and a run."""
+
+import copy
 
 import numpy as np
 import pytest
 
 torch = pytest.importorskip("torch")
 
-from export_references import infer, padded  # noqa: E402
+from export_references import infer  # noqa: E402
 
+from ered_onnx._engine import int8  # noqa: E402
 from ered_onnx.export import export_checkpoint  # noqa: E402
-from ered_onnx.export._architectures.photo_net import GRID, PhotoNet  # noqa: E402
-from ered_onnx.export._recognise import recognise  # noqa: E402
-from ered_onnx.export._training.activity import LEAST_ACTIVE, reviving  # noqa: E402
-from ered_onnx.export._training.muon import orthogonalised  # noqa: E402
-from ered_onnx.export._training.photo_run import Recipe, Run  # noqa: E402
+from ered_onnx.export._architectures.ffdnet import FFDNet, folded  # noqa: E402
+from ered_onnx.export._training import pruning  # noqa: E402
+from ered_onnx.export._training.photo_run import Recipe, Run, convolutions  # noqa: E402
+from ered_onnx.export._training.quantisation import quantise  # noqa: E402
+from ered_onnx.export._training.soap import Soap  # noqa: E402
+
+TURNS = (("deblur/default", 2), ("sr/draft", 2))
 
 
 @pytest.fixture
 def network():
     torch.manual_seed(0)
-    network = PhotoNet((4, 5, 6), (1, 2, 1)).requires_grad_(False)
-    # Some layers start at zero, and would hide all that precedes them.
-    for weight in network.parameters():
-        weight.normal_(0, 0.1)
-    return network
+    return FFDNet(widths=(8, 12, 8))
 
 
-def test_the_model_denoises_as_the_network_does(network, tmp_path):
+@pytest.fixture
+def inputs(photo):
+    crops = [photo[top : top + 64, :64] for top in range(0, 64, 8)]
+    return torch.tensor(np.array(crops)).float().permute(0, 3, 1, 2), torch.linspace(0, 0.2, 8)
+
+
+def test_layers_of_different_widths_are_exported(network, tmp_path):
     torch.save(network.state_dict(), tmp_path / "net.pth")
     export = export_checkpoint(tmp_path / "net.pth", tmp_path / "net.onnx")
-    assert export.info.architecture == "PhotoNet"
-    image, sigma = torch.rand(3, 3, 21, 35), torch.tensor([0, 0.01, 0.3])
-    expected = network(padded(image, GRID), sigma)[..., :21, :35]
+    image, sigma = torch.rand(3, 3, 22, 36), torch.tensor([0, 0.01, 0.3])
+    expected = network(image, sigma).detach()
     np.testing.assert_allclose(infer(export.path, image, sigma), expected, atol=1e-5)
 
 
-def test_it_follows_gain_and_colour_and_moves_at_most_six_sigma(network):
-    image, sigma = torch.rand(3, 3, 16, 24), torch.tensor([0, 0.002, 0.2])
-    result, colour = network(image, sigma), torch.tensor([-2, 0.5, 7])[:, None, None]
-    moved = network(3 * image + colour, 3 * sigma)
-    np.testing.assert_allclose(moved, 3 * result + colour, atol=1e-4)
-    np.testing.assert_allclose((result - image).abs().amax((1, 2, 3))[:2], [0, 0.012], atol=1e-6)
+@torch.no_grad()
+def test_pruning_copies_of_channels_and_balancing_change_nothing(network, inputs):
+    layers = convolutions(network)
+    for part in layers[1].parameters():
+        part[3:7] = 2 * part[8:]
+    parts = pruning.pruned(layers, (8, 8, 8), folded(*inputs), torch.ones(8))
+    narrow = FFDNet(widths=(8, 8, 8))
+    for layer, (weight, bias) in zip(convolutions(narrow), parts, strict=True):
+        layer.weight.copy_(weight)
+        layer.bias.copy_(bias)
+    pruning.balance(convolutions(narrow), folded(*inputs))
+    expected = network(*inputs)
+    assert (narrow(*inputs) - expected).std() < 0.01 * expected.std((0, 2, 3)).min()
 
 
-def test_a_larger_network_inherits_the_same_function(network):
-    larger = PhotoNet((6, 8, 7), (2, 2, 3)).requires_grad_(False)
-    larger.inherit(network)
-    image, sigma = torch.rand(2, 3, 16, 24), torch.tensor([0.05, 0.2])
-    np.testing.assert_allclose(larger(image, sigma), network(image, sigma), atol=1e-5)
+def test_soap_fits_nearly_equal_inputs_far_better_than_adam(inputs):
+    def error_after(optimiser):
+        torch.manual_seed(0)
+        layer, wanted = torch.nn.Conv2d(3, 4, 3), torch.nn.Conv2d(3, 4, 3)(inputs[0]).detach()
+        step = optimiser(layer)
+        for count in range(1, 241):
+            layer.zero_grad()
+            (error := (layer(inputs[0]) - wanted).square().mean()).backward()
+            step(1 - count / 241, count)
+        return error.item()
+
+    def soap(layer):
+        own = Soap([layer])
+        return lambda share, count: own.step(0.2 * share, count)
+
+    def adam(layer):
+        own = torch.optim.Adam(layer.parameters())
+        return lambda share, count: (own.param_groups[0].update(lr=0.02 * share), own.step())
+
+    assert error_after(soap) < error_after(adam) / 10
 
 
-def test_the_receptive_field_is_as_far_as_gradients_reach(network):
-    info = recognise(network.state_dict(), "net", None)[0].info
-    image = torch.randn(GRID, 3, 32, 208, dtype=torch.float64, requires_grad=True)
-    result = network.double()(image, torch.ones(GRID).double())
-    sum(result[place, :, :, 96 + place].sum() for place in range(GRID)).backward()
-    place, _, _, column = image.grad.nonzero().T
-    assert 2 * (column - 96 - place).abs().max() + 1 == info.receptive_field
+@torch.no_grad()
+def test_quantised_weights_are_the_runtimes_integers_and_beat_the_nearest(network, inputs):
+    fitted, nearest = copy.deepcopy(network), copy.deepcopy(network)
+    peaks = quantise(convolutions(fitted), folded(*inputs))
+    for own, layer, plain in zip(peaks, convolutions(fitted), convolutions(nearest), strict=True):
+        steps = torch.tensor(own)[:, None, None]
+        for weight in (layer.weight, plain.weight):
+            whole, scale, _ = int8.weights((weight * steps).numpy())
+            rounded = torch.tensor(whole * scale[:, None, None, None]) / steps
+            if weight is layer.weight:
+                np.testing.assert_allclose(rounded, weight, atol=1e-6, rtol=1e-4)
+            weight.copy_(rounded)
+    errors = [(other(*inputs) - network(*inputs)).norm() for other in (fitted, nearest)]
+    assert errors[0] < errors[1] / 2
 
 
-@pytest.mark.parametrize("shape", [(16, 90), (40, 12)])
-def test_muon_evens_out_the_singular_values(shape):
-    matrix = torch.randn(shape, generator=torch.Generator().manual_seed(0))
-    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    inner = left.T @ orthogonalised(matrix) @ right.T
-    np.testing.assert_allclose(inner, 0.92 * torch.eye(min(shape)), atol=0.29)
-
-
-def test_silent_units_are_revived_and_others_are_left_alone():
-    torch.manual_seed(0)
-    layer, x = torch.nn.Conv2d(4, 2, 3, bias=False), 1 + torch.randn(2, 4, 40, 40)
-    layer.weight.data += torch.tensor([-0.3, 0.1])[:, None, None, None]
-    lively = layer.weight[1].clone()
-    assert not (layer(x)[:, 0] > 0).any()
-    for _ in range(20):
-        with reviving([layer]):
-            layer(x)
-    assert (layer(x)[:, 0] > 0).float().mean() == pytest.approx(LEAST_ACTIVE, abs=0.03)
-    assert torch.equal(layer.weight[1], lively)
+def test_a_deeper_network_starts_as_its_source(photo, inputs):
+    run = Run(Recipe((96,) * 13, TURNS, rate=1e-3, crops=1, taught=0, problems=1))
+    source = FFDNet()
+    for layer in convolutions(source):
+        torch.nn.init.kaiming_normal_(layer.weight)
+    run.inherit(source.state_dict(), [(255 * photo).astype(np.uint8)], crops=4)
+    with torch.no_grad():
+        np.testing.assert_allclose(run.average(*inputs), source(*inputs), atol=1e-4)
 
 
 def test_a_resumed_run_equals_an_unbroken_one(photo, tmp_path):
     photographs = [(255 * photo).astype(np.uint8)]
-    recipe = Recipe((4, 5, 6), (1, 1, 1), crops=4, side=16, solver_from=2, decay=(3, 6))
+    recipe = Recipe((4, 5), TURNS, 0.01, crops=3, taught=1, problems=1, solver_from=2, decay=(3, 6))
     unbroken, resumed = Run(recipe), Run(recipe)
     for _ in range(5):
         unbroken.advance(photographs, False)

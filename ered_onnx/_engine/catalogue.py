@@ -1,6 +1,7 @@
 """The models that ship with the package, and the published checkpoints that it knows by name."""
 
 from dataclasses import dataclass
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,6 +12,7 @@ FFDNET, SPECKLE_NET = "ffdnet-color", "speckle-net"
 PHOTO_NET, LARGE_PHOTO_NET = "photo-net", "photo-net-large"
 
 
+@cache
 def shipped_models() -> dict[str, Path]:
     folder = Path(str(files("ered_onnx.models")))
     return {path.stem: path for path in sorted(folder.glob("*.onnx"))}

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ered_onnx._engine.chains import Conv
+from ered_onnx._engine.contract import IMAGE
 from ered_onnx._engine.graph import Value
 from ered_onnx._types import Array
 
@@ -54,7 +55,7 @@ def _in_two_halves(x: Value, weight: Array, bias: Array) -> Value:
 
 def rebuild(x: Value, chain: Sequence[Conv], peaks: Mapping[str, Sequence[float]]) -> Value:
     """`peaks` holds the largest value of each channel of each inner result, by tensor name. If it
-    has those of the source too, the chain is from an image to an image, and is wholly in integers.
+    has those of the chain's source under IMAGE, the chain leads to an image, wholly in integers.
 
     ReLU commutes with positive factors, so each channel gets its own step: the steps are folded
     into the weights on either side, and the graph itself quantises with a scale of 1.
@@ -63,8 +64,8 @@ def rebuild(x: Value, chain: Sequence[Conv], peaks: Mapping[str, Sequence[float]
     unit = (np.float32(1), np.uint8(0))
     first, last = chain[0], chain[-1]
     weight, bias = first.weight / steps[0][:, None, None, None], first.bias / steps[0]
-    if first.source in peaks:
-        own = np.array(peaks[first.source], np.float32)[:, None, None] / (LEVELS - SOURCE_ZERO)
+    if IMAGE in peaks:
+        own = np.array(peaks[IMAGE], np.float32)[:, None, None] / (LEVELS - SOURCE_ZERO)
         x = (x / own).map("QuantizeLinear", unit[0], np.uint8(SOURCE_ZERO), dtype=np.uint8)
         # The fast kernel takes channels in fours.
         spare = -len(own) % 4
@@ -77,6 +78,6 @@ def rebuild(x: Value, chain: Sequence[Conv], peaks: Mapping[str, Sequence[float]
         weight = layer.weight * before[:, None, None] / after[:, None, None, None]
         x = _convolved(x, 0, weight, layer.bias / after)
     weight = last.weight * steps[-1][:, None, None]
-    if first.source in peaks:
+    if IMAGE in peaks:
         return _in_two_halves(x, weight, last.bias)
     return x.map("DequantizeLinear", *unit, dtype=np.float32).map("Conv", weight, last.bias, **SAME)

@@ -18,8 +18,10 @@ from ered_onnx._engine.session import VERSION, Session
 from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, ModelError
 
-# Below this noise level, the rounding of int8 would show in the result. A draft may lose a little.
-INT8_FROM, INT8_DRAFT_FROM = 18 / 255, 12 / 255
+# The noise levels below which int8 would show in the result: for an early call, for a draft's, and
+# for the last. Weights that were fitted to their integers make a quarter of the error of others.
+INT8_FROM = (18 / 255, 12 / 255, math.inf)
+_FITTED_INT8_FROM = (4 / 255, 3 / 255, 4 / 255)
 # More contrast than this would leave the range of pictures. For weaker noise still, only a share
 # of the model's change is made.
 MOST_GAIN = 1.5
@@ -46,6 +48,8 @@ class Network:
         except ModelError as error:
             raise ModelError(f"cannot use the model {path}: {error}") from error
         self._int8 = int8 and device == "cpu" and bool(self.info.calibration) and prepare.has_vnni()
+        fitted = f'"{contract.IMAGE}":' in self.info.calibration  # see int8.rebuild
+        self.int8_from = _FITTED_INT8_FROM if fitted else INT8_FROM
         #: Whether `despeckle` has an int8 form.
         self.despeckles_roughly = (
             int8 and device == "cpu" and self.info.architecture == "SpeckleNet"

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import onnxruntime as ort
 
+from ered_onnx._cores import usable_cores
 from ered_onnx._engine import nvidia
 from ered_onnx._engine.arena import FATAL_ONLY, shared_arena
-from ered_onnx._engine.cores import usable_cores
 from ered_onnx._engine.device import CPU, CUDA, TENSORRT, Device
 from ered_onnx._engine.failures import lack_of_memory, reason
 from ered_onnx._types import Array

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import BinaryIO, Literal
 
@@ -18,6 +19,7 @@ from ered_onnx.errors import EredError, InputError
 
 MAX_PIXELS = 20_000_000_000
 MAX_PIXELS_WHOLE = 300_000_000
+_READ_BYTES = 1 << 20
 MAX_SIDE = 1_000_000
 
 # TIFF's codes, which serve for every format.
@@ -235,10 +237,12 @@ class SharedFile:
         def read(rows: slice, cols: slice) -> Array:
             tall, wide = rows.stop - rows.start, cols.stop - cols.start
             window = np.empty((tall, wide, planes, samples), dtype.newbyteorder("="))
-            for plane, row in np.ndindex(planes, tall):
+            # Whole rows follow one another in the file, and are read many at a time.
+            step = max(_READ_BYTES // (width * pixel), 1) if wide == width else 1
+            for plane, row in product(range(planes), range(0, tall, step)):
                 start = offset + ((plane * height + rows.start + row) * width + cols.start) * pixel
-                line = np.frombuffer(self.read(start, wide * pixel), dtype)
-                window[row, :, plane] = line.reshape(wide, samples)
+                part = window[row : row + step, :, plane]
+                part[:] = np.frombuffer(self.read(start, part.nbytes), dtype).reshape(part.shape)
             return window.reshape(tall, wide, planes * samples)
 
         return read

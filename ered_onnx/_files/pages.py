@@ -100,11 +100,10 @@ class Page:
     def decoded(self, stored: Array) -> Array:
         """Stored values as shares of white, or radar values in the file's units."""
         with np.errstate(over="ignore", invalid="ignore"):
-            values = stored.astype(self.precision, order="C")
             if self.radar:
-                gain, offset = self.calibration
+                values, (gain, offset) = stored.astype(self.precision, order="C"), self.calibration
                 return values if (gain, offset) == (1, 0) else values * gain + offset
-            values /= self.full_scale
+            values = np.divide(stored, self.full_scale, dtype=self.precision, order="C")
         return 1 - values if self.frame.inverted else values
 
     def observed(self, stored: Stored) -> Array:

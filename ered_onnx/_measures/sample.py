@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ered_onnx._cores import one_ahead
 from ered_onnx._types import Array, Windowed
 
 SIDE, _KEPT = 64, 256  # of a patch, and how many: a megapixel in all
-_BAND = 1 << 22  # pixels that are read at once
+_BAND = 1 << 20  # pixels that are read at once
 _FEW_HOLES = 0.02  # the share of a patch that may be filled in without changing its noise
 
 
@@ -44,6 +45,13 @@ def _is_grey(band: Array) -> bool:
     )
 
 
+def _extremes(band: Array) -> tuple[float, float]:
+    low = band.min()
+    if np.isnan(low):  # passing over holes takes several times as long
+        return np.fmin.reduce(band, None), np.fmax.reduce(band, None)
+    return low, band.max()
+
+
 def _starts(length: int, side: int, to_edge: bool) -> Array:
     starts = np.arange(0, length - side + 1, side)
     return np.append(starts, length - side) if to_edge and length % side else starts
@@ -63,11 +71,14 @@ def draw_sample(
     rng, lowest, highest, grey = np.random.default_rng(0), math.nan, math.nan, bool(channels)
     kept = np.empty((0, tall, wide, *channels), np.float32)
     corners, lots = np.empty((0, 2), int), np.empty(0)
-    for top in range(0, height, rows):
+
+    def read(top: int) -> tuple[int, Array, Array]:
         tops = down[(down >= top) & (down < top + rows)]
-        band = picture[top : max(top + rows, tops.max(initial=0) + tall), :]
-        lowest = np.fmin(lowest, np.fmin.reduce(band, None))
-        highest = np.fmax(highest, np.fmax.reduce(band, None))
+        return top, tops, picture[top : max(top + rows, tops.max(initial=0) + tall), :]
+
+    for top, tops, band in one_ahead(read, range(0, height, rows)):
+        low, high = _extremes(band)
+        lowest, highest = np.fmin(lowest, low), np.fmax(highest, high)
         grey = grey and _is_grey(band)
         if not len(tops):
             continue

@@ -39,7 +39,10 @@ def _windows(camera: Camera, context: int) -> list[Window]:
         for box in cells:
             covered[box] = 1
     return [
-        (slice(down.start * _CELL, down.stop * _CELL), slice(across.start * _CELL, across.stop * _CELL))
+        (
+            slice(down.start * _CELL, down.stop * _CELL),
+            slice(across.start * _CELL, across.stop * _CELL),
+        )
         for down, across in cells
         if counts[down, across].sum() >= FEWEST_CLIPPED
     ]

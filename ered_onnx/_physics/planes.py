@@ -1,12 +1,12 @@
 """A blur on C×H×W planes that fill its whole periodic grid, for loops that apply it often."""
 
-import os
 from collections.abc import Callable
 from copy import copy
 from typing import TypeVar
 
 import numpy as np
 
+from ered_onnx._cores import own_cores, take_one_core
 from ered_onnx._physics import fourier
 from ered_onnx._physics.linear import Blur
 from ered_onnx._types import Array
@@ -36,11 +36,11 @@ class PlaneBlur:
             with np.errstate(over="ignore", invalid="ignore"):  # the iterates are checked instead
                 return work(blur, part)
 
-        if count == 1 or len(os.sched_getaffinity(0)) == 1 or self._back[0].size < _THREADED_FROM / 2:
+        if count == 1 or own_cores() == 1 or self._back[0].size < _THREADED_FROM / 2:
             return [one(channel) for channel in range(count)]
         from concurrent.futures import ThreadPoolExecutor
 
-        with ThreadPoolExecutor(count, "ered-onnx-channel") as pool:
+        with ThreadPoolExecutor(count, "ered-onnx-channel", take_one_core) as pool:
             return list(pool.map(one, range(count)))
 
     def damping(self, weight: float, smoothness: float) -> Array:

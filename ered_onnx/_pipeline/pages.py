@@ -95,7 +95,7 @@ class TiledPage:
         for down in self._down:
             rows = tiling.read_rows(plan.observation.values, down.window)
             for across in self._across:
-                values = rows.take(across.window, 1, mode="wrap") if self.count > 1 else rows
+                values = tiling.columns(rows, across.window) if self.count > 1 else rows
                 reference = None
                 if self._reference is not None and self._scored:
                     clean = self._reference[down.outer(self._scale), across.outer(self._scale)]

@@ -9,7 +9,7 @@ from threading import Event
 
 import numpy as np
 
-from ered_onnx._engine.cores import usable_cores
+from ered_onnx._cores import take_one_core, usable_cores
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._pipeline.tile import solve
 from ered_onnx._restoration.prior import innermost
@@ -89,7 +89,7 @@ def solve_in_threads(
         caller.serve_until(pending[0])
         return pending.popleft().result()
 
-    with ThreadPoolExecutor(count, "ered-onnx-tile") as pool:
+    with ThreadPoolExecutor(count, "ered-onnx-tile", take_one_core) as pool:
         try:
             for tile in tiles:
                 pending.append(pool.submit(solve, tile, shared, watch))

@@ -66,3 +66,10 @@ def read_rows(page: Windowed, rows: range) -> Array:
         parts.append(page[top % height : top % height + count, :])
         top += count
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def columns(rows: Array, window: range) -> Array:
+    """A copy, which continues around the picture's sides."""
+    if window.start >= 0 and window.stop <= rows.shape[1]:
+        return rows[:, window.start : window.stop].copy()
+    return rows.take(window, 1, mode="wrap")

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ered_onnx._engine.catalogue import FFDNET, SPECKLE_NET, shipped_models
+from ered_onnx._engine.catalogue import SPECKLE_NET, shipped_models
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._restoration.choices import TASK_OPTIONS
@@ -59,8 +59,8 @@ class Prior:
         self.second = None
         if isinstance(inner, Denoiser) and inner._model is None and self.info.noise != "gaussian":
             self.second = inner._network()
-        #: Where FFDNet fails is known. PhotoNet guards itself, and others are taken at their word.
-        self.guarded = bool(self.network and self.network.file.path == shipped_models()[FFDNET])
+        #: Where the shipped models fail is known. Others are taken at their word.
+        self.guarded = bool(self.network and self.network.file.path in shipped_models().values())
         self.calls, self.seconds = 0, 0.0
 
     def _counted(self, function: Callable[..., Array], picture: Array, *rest: object) -> Array:

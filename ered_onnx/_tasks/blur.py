@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ered_onnx._engine.network import INT8_DRAFT_FROM, INT8_FROM
 from ered_onnx._grid import Grid
 from ered_onnx._physics import tone
 from ered_onnx._physics.exposure import Camera
@@ -92,7 +91,7 @@ class BlurTask(PictureTask):
             noise = max(plan.noise, schedule.LEAST_NOISE)
             stages = schedule.stages(fitted_table(settings, prior), noise, settings.kernel, scale)
             # int8 is calibrated for pictures between black and white, and would clip any other.
-            if max(observed.max() - 1, -observed.min()) < 0.25 + 5 * noise:
+            if prior.network and max(observed.max() - 1, -observed.min()) < 0.25 + 5 * noise:
                 denoise = _partly_rough(prior, settings, stages[-1].sigma / headroom)
         if headroom > 1:
             denoise = _dimmed(denoise, headroom)
@@ -123,11 +122,12 @@ def _dimmed(denoise: Denoise, headroom: float) -> Denoise:
 
 def _partly_rough(prior: Prior, settings: Settings, last_sigma: float) -> Denoise:
     """The denoiser, in int8 where the noise hides its rounding."""
+    assert prior.network
+    early, draft, last = prior.network.int8_from
 
     def denoise(picture: Array, sigma: float) -> Array:
-        if settings.quality == "draft":
-            return prior.denoise_picture(picture, sigma, sigma >= INT8_DRAFT_FROM)
         # What the last call rounds, no later step can repair.
-        return prior.denoise_picture(picture, sigma, INT8_FROM <= sigma != last_sigma)
+        least = draft if settings.quality == "draft" else last if sigma == last_sigma else early
+        return prior.denoise_picture(picture, sigma, sigma >= least)
 
     return denoise

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ered_onnx._engine.catalogue import SPECKLE_NET
 from ered_onnx._measures.sample import draw_sample, varies
@@ -171,11 +172,14 @@ def ratios(plan: RadarPlan, corner: tuple[int, int], observed: Array, core: Arra
     data = ~np.isnan(before) & (after > 0)
     totals = Totals(ratio=Mean.of(before[data] / after[data]))
     places = plan.calm - corner
-    for row, col in places[((places >= 0) & (places + BLOCK <= core.shape)).all(1)]:
-        block = np.s_[row : row + BLOCK, col : col + BLOCK]
-        if data[block].all():
-            spread = [(x[block] / x[block].mean()).var() for x in (before, after)]
-            totals.looks.append((1 / max(spread[0], 1e-9), 1 / max(spread[1], 1e-9)))
+    places = places[((places >= 0) & (places + BLOCK <= core.shape)).all(1)]
+    if len(places):
+        whole, *pair = (
+            sliding_window_view(x, (BLOCK, BLOCK))[*places.T] for x in (data, before, after)
+        )
+        blocks = np.stack(pair)[:, whole.all((1, 2))]
+        spread = (blocks / blocks.mean((2, 3), keepdims=True)).var((2, 3))
+        totals.looks = list(zip(*(1 / np.maximum(spread, 1e-9)).tolist(), strict=True))
     return totals
 
 

@@ -8,6 +8,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -106,12 +107,14 @@ class Run:
         self._adam = torch.optim.Adam(self.tables.values(), betas=(0.9, 0.99))
 
     @torch.no_grad()
-    def inherit(self, published: Mapping[str, Tensor], photographs: Sequence[Array]) -> None:
+    def inherit(
+        self, published: Mapping[str, Tensor], photographs: Sequence[Array], crops: int = 160
+    ) -> None:
         """Start from FFDNet's weights: pruned to narrower layers, or with more that do nothing."""
         self.teacher.load_state_dict(published)
         rng, layers = np.random.default_rng(self.recipe.seed), convolutions(self.network)
-        levels = (1, scenes.SIGMA_MAX)
-        examples = [scenes.draw_noisy(photographs, 48, levels, i % 4 > 0, rng) for i in range(160)]
+        draw = partial(scenes.draw_noisy, photographs, 48, (1, scenes.SIGMA_MAX))
+        examples = [draw(number % 4 > 0, rng) for number in range(crops)]
         _, noisy, sigma = photo_losses.batched(examples)
         planes, source = folded(noisy, sigma), convolutions(self.teacher)
         if added := len(layers) - len(source):
@@ -180,11 +183,11 @@ class Run:
     def advance(self, photographs: Sequence[Array], bf16: bool) -> None:
         self._backward(photographs, bf16)
         # A gradient that is not finite raises here, before it can reach a checkpoint.
-        norm = nn.utils.clip_grad_norm_(self.network.parameters(), math.inf, error_if_nonfinite=True)
         nn.utils.clip_grad_norm_(self.tables.values(), 0.3, error_if_nonfinite=True)
         # A rare problem has a hundred times the usual gradient.
-        self._usual.lerp_(norm.minimum(2 * self._usual) if self.step else norm, 0.03 if self.step else 1)
-        nn.utils.clip_grads_with_norm_(self.network.parameters(), 1.5 * float(self._usual), norm)
+        most = 1.5 * float(self._usual) if self.step else math.inf
+        norm = nn.utils.clip_grad_norm_(self.network.parameters(), most, error_if_nonfinite=True)
+        self._usual.lerp_(norm.clamp(max=most / 0.75), 0.03 if self.step else 1)
         fraction = self.recipe.fraction(self.step)
         self._adam.param_groups[0]["lr"] = _TABLE_RATE * fraction
         self._adam.step()

@@ -24,7 +24,9 @@ def _values(features: Tensor) -> Tensor:
     return features.flatten(2)[..., ::5].transpose(1, 2).flatten(0, 1)
 
 
-def _traced(layers: Sequence[nn.Conv2d], planes: Tensor, care: Tensor) -> list[tuple[Tensor, Tensor]]:
+def _traced(
+    layers: Sequence[nn.Conv2d], planes: Tensor, care: Tensor
+) -> list[tuple[Tensor, Tensor]]:
     """Each layer's result before its ReLU, and how much an error in it harms the last one's."""
     results: list[Tensor] = []
     with torch.enable_grad():
@@ -67,7 +69,9 @@ def pruned(
         covariance = rows.T.cov(aweights=shares)
         own = covariance[:split, :split]
         inverse = torch.linalg.inv(own + 1e-5 * own.diagonal().mean() * torch.eye(split))
-        kept, fitted = _eliminated(inverse, inverse @ covariance[:split, split:], harm.double(), width)
+        kept, fitted = _eliminated(
+            inverse, inverse @ covariance[:split, split:], harm.double(), width
+        )
         found.append((weight[kept], bias[kept]))
         planes = planes[:, kept]
         weight = fitted.T.reshape(-1, width, 3, 3).float()

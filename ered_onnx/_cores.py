@@ -1,13 +1,17 @@
-"""How many threads can really run at once."""
+"""How many threads can really run at once, and how many of them a thread may use."""
 
 import math
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
+_T = TypeVar("_T")
 # What holds a group's quota and its period, in cgroups of version 2 and of version 1.
 _UNIFIED, _SEPARATE = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+_THREAD = threading.local()
 
 
 def _quotas(root: Path) -> Iterator[float]:
@@ -34,3 +38,31 @@ def usable_cores(root: Path = Path("/")) -> int:
     """The machine's logical cores, within the affinity mask and a container's CPU quota."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([allowed or 1, *map(math.ceil, _quotas(root))])
+
+
+def take_one_core() -> None:
+    """Mark this thread as one of a pool that keeps the cores busy."""
+    _THREAD.cores = 1
+
+
+def own_cores() -> int:
+    """How many threads this one may spread its work over."""
+    if not hasattr(_THREAD, "cores"):
+        _THREAD.cores = usable_cores()
+    return int(_THREAD.cores)
+
+
+def one_ahead(work: Callable[[int], _T], places: Sequence[int]) -> Iterator[_T]:
+    """Like `map`, but another core makes the next result while the caller has this one."""
+    if len(places) < 3 or own_cores() == 1:
+        yield from map(work, places)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(1, "ered-onnx-reader") as pool:
+        coming = pool.submit(work, places[0])
+        for place in places[1:]:
+            result = coming.result()
+            coming = pool.submit(work, place)
+            yield result
+        yield coming.result()
