@@ -2,8 +2,8 @@
 
 python scripts/benchmark_host.py
 
-The default model's graph returns its input, so all that is timed is what a GPU would wait for. Times are the
-processor's, on one core, and the least of several runs.
+The default model's graph returns its input, so all that is timed is what a GPU would wait for.
+Times are the processor's, on one core, and the least of several runs.
 """
 
 import os

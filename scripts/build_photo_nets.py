@@ -19,7 +19,8 @@ from ered_onnx._files.atomic import write_bytes
 from ered_onnx.export import export_checkpoint
 from ered_onnx.export._architectures.ffdnet import folded
 from ered_onnx.export._training import photo_losses, scenes
-from ered_onnx.export._training.photo_run import CHECKPOINT, Run, convolutions, save
+from ered_onnx.export._training.mixed import convolutions
+from ered_onnx.export._training.photo_run import CHECKPOINT, Run, save
 from ered_onnx.export._training.quantisation import quantise
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
@@ -30,7 +31,7 @@ CROPS = 160  # that set the ranges of the int8 form
 def build(folder: Path, data: Path, target: Path) -> None:
     run, rng = Run.load(folder / CHECKPOINT), np.random.default_rng(0)
     photographs, _ = scenes.berkeley(data)
-    levels = (photo_losses.WEAK_NOISE, scenes.SIGMA_MAX)
+    levels = (4, scenes.SIGMA_MAX)
     examples = [scenes.draw_noisy(photographs, 48, levels, i % 2 > 0, rng) for i in range(CROPS)]
     peaks = quantise(convolutions(run.average), folded(*photo_losses.batched(examples)[1:]))
     with tempfile.TemporaryDirectory() as temporary:

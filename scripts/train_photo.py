@@ -57,7 +57,7 @@ def main() -> None:
 @click.option("--decay", type=click.IntRange(1), help="End after this many steps of falling rate.")
 @click.option("--steps", default=10**6, show_default=True, help="Stop at this step.")
 @click.option("--threads", default=1, show_default=True)
-@click.option("--bf16/--fp32", default=None, help="The default is bf16 if the processor has it.")
+@click.option("--bf16/--fp32", default=None, help="Of gradients: bf16 if the processor has it.")
 def train(
     folder: Path,
     data: Path,

@@ -7,7 +7,8 @@ from scipy import ndimage, optimize
 from skimage import color
 
 from ered_onnx import InputError, Settings, degrade, psnr, restore, restore_file
-from ered_onnx._physics import tone
+from ered_onnx._physics import camera as camera_module
+from ered_onnx._physics import highlights, tone
 from ered_onnx._physics.camera import CameraData
 from ered_onnx._physics.exposure import Camera
 from ered_onnx._physics.linear import Blur
@@ -177,6 +178,27 @@ def test_a_white_sky_stays_white_and_a_black_one_black(face, curve):
     result = restore(observed, "deblur", kernel=SHAKE, noise=2, tone_curve=curve.name).image
     assert result[:26].min() > 0.97 and abs(result[-16:]).max() < 0.06
     assert psnr(result, scene) > psnr(observed, scene) + 4
+
+
+@pytest.mark.parametrize("lamp", [1.5, 30])
+def test_windows_around_highlights_give_what_the_whole_step_does(photo, lamp, monkeypatch):
+    scene = 0.8 * np.tile(photo[:128, :128], (2, 3, 1))
+    scene[3:15, 40:52] = scene[150:158, 300:308] = lamp
+    how = {"kernel": SHAKE, "noise": 2, "tone_curve": "none", "reference": scene.clip(0, 1)}
+    observed = shot(scene)
+    observed[155, 290] = np.nan
+    areas, read = [], camera_module.read_exposure
+
+    def measured(blur, camera, with_lamps):
+        areas.append(camera.observed.size / observed.size)
+        return read(blur, camera, with_lamps)
+
+    monkeypatch.setattr(camera_module, "read_exposure", measured)
+    windowed = restore(observed, "deblur", **how)
+    assert len(areas) == 2 and sum(areas) < 0.3
+    monkeypatch.setattr(highlights, "_WORTHWHILE", 0)
+    assert windowed.psnr > restore(observed, "deblur", **how).psnr - 0.1
+    assert areas[2:] == [1]
 
 
 def test_tiles_agree_behind_a_curve_and_clipping(photo):

@@ -67,11 +67,13 @@ def int8(monkeypatch):
     return Denoiser(device="cpu")
 
 
-@pytest.mark.parametrize("name", ["ffdnet-color", "photo-net", "photo-net-large"])
-def test_int8_is_near_floating_point(int8, face, name):
+@pytest.mark.parametrize(
+    ("name", "least"), [("ffdnet-color", 39), ("photo-net", 50), ("photo-net-large", 50)]
+)
+def test_int8_is_near_floating_point(int8, face, name, least):
     network = int8._network(name)
     noisy = face[1:, 3:] + np.random.default_rng(0).normal(0, 0.12, face[1:, 3:].shape)
-    assert 39 < psnr(network.denoise(noisy, 0.12, True), network.denoise(noisy, 0.12)) < 70
+    assert least < psnr(network.denoise(noisy, 0.12, True), network.denoise(noisy, 0.12)) < 70
 
 
 def test_int8_costs_a_restoration_next_to_nothing(int8, face):

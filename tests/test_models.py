@@ -44,6 +44,7 @@ def test_a_shipped_model_denoises_a_photograph_of_odd_size(name):
         ("sr", {"quality": "best"}, "photo-net-large"),
         ("denoise", {}, "ffdnet-color"),
         ("denoise", {"quality": "draft"}, "photo-net"),
+        ("denoise", {"quality": "best"}, "photo-net-large"),
         ("deblur", {"kernel": "box:3", "method": "ered", "iterations": 1}, "ffdnet-color"),
     ],
 )

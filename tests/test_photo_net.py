@@ -13,7 +13,8 @@ from ered_onnx._engine import int8  # noqa: E402
 from ered_onnx.export import export_checkpoint  # noqa: E402
 from ered_onnx.export._architectures.ffdnet import FFDNet, folded  # noqa: E402
 from ered_onnx.export._training import pruning  # noqa: E402
-from ered_onnx.export._training.photo_run import Recipe, Run, convolutions  # noqa: E402
+from ered_onnx.export._training.mixed import Mixed, convolutions  # noqa: E402
+from ered_onnx.export._training.photo_run import Recipe, Run  # noqa: E402
 from ered_onnx.export._training.quantisation import quantise  # noqa: E402
 from ered_onnx.export._training.soap import Soap  # noqa: E402
 
@@ -93,6 +94,15 @@ def test_quantised_weights_are_the_runtimes_integers_and_beat_the_nearest(networ
     assert errors[0] < errors[1] / 2
 
 
+def test_mixed_precision_keeps_the_result_and_nearly_the_gradients(network, inputs):
+    leaves = [*(x.requires_grad_() for x in inputs), *network.parameters()]
+    exact, mixed = (form(*inputs) for form in (network, Mixed(network)))
+    np.testing.assert_allclose(mixed.detach(), exact.detach(), atol=1e-6)
+    gradients = (torch.autograd.grad(x.square().sum(), leaves) for x in (exact, mixed))
+    for expected, found in zip(*gradients, strict=True):
+        assert (found - expected).norm() < 0.03 * expected.norm()
+
+
 def test_a_deeper_network_starts_as_its_source(photo, inputs):
     run = Run(Recipe((96,) * 13, TURNS, rate=1e-3, crops=1, taught=0, problems=1))
     source = FFDNet()
@@ -105,7 +115,7 @@ def test_a_deeper_network_starts_as_its_source(photo, inputs):
 
 def test_a_resumed_run_equals_an_unbroken_one(photo, tmp_path):
     photographs = [(255 * photo).astype(np.uint8)]
-    recipe = Recipe((4, 5), TURNS, 0.01, crops=3, taught=1, problems=1, solver_from=2, decay=(3, 6))
+    recipe = Recipe((4, 5), TURNS, 0.01, crops=3, taught=1, problems=1, decay=(3, 6))
     unbroken, resumed = Run(recipe), Run(recipe)
     for _ in range(5):
         unbroken.advance(photographs, False)

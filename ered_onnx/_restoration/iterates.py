@@ -1,5 +1,6 @@
 """Putting a data term, a denoiser and a method together."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -40,6 +41,25 @@ def solver(
     sigmas = (sigma, sigma if settings.final_sigma is None else settings.final_sigma * per_level)
     moves = plan_moves(settings.iterations, settings.step, settings.decay or 0, weights, sigmas)
     return ered(data, denoise, transform, moves, rng)
+
+
+def partly_rough(prior: Prior, plan: Plan, observed: Array, last_sigma: float) -> Denoise:
+    """The denoiser, in int8 where the noise hides its rounding."""
+    # int8 is calibrated for images between black and white, and would clip any other.
+    if not prior.network or max(observed.max() - 1, -observed.min()) > 0.25 + 5 * plan.noise:
+        return prior.denoise_picture
+    early, draft, last = prior.network.int8_from
+    if plan.settings.quality == "draft":
+        early = last = draft
+    elif plan.settings.quality == "best":
+        last = math.inf
+
+    def denoise(picture: Array, sigma: float) -> Array:
+        # What the last call rounds, no later step can repair.
+        least = last if sigma == last_sigma else early
+        return prior.denoise_picture(picture, sigma, sigma >= least)
+
+    return denoise
 
 
 def fitted_table(settings: Settings, prior: Prior) -> Array:

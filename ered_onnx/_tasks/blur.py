@@ -5,13 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
 from ered_onnx._physics import tone
 from ered_onnx._physics.exposure import Camera
 from ered_onnx._physics.linear import Blur, grey, inverse_reach
 from ered_onnx._physics.problem import Problem
 from ered_onnx._restoration.calibration import SHARP_DETAIL
-from ered_onnx._restoration.iterates import Iterates, fitted_table, solver, with_fitted_steps
+from ered_onnx._restoration.iterates import (
+    Iterates,
+    fitted_table,
+    partly_rough,
+    solver,
+    with_fitted_steps,
+)
 from ered_onnx._restoration.kernel_source import loaded_kernel
 from ered_onnx._restoration.observation import Observation
 from ered_onnx._restoration.plan import Plan
@@ -73,6 +80,9 @@ class BlurTask(PictureTask):
         test, grid = replace(observation.defect_test, least=least), _blur_grid(kernel, scale)
         return replace(plan, observation=replace(observation, grid=grid, defect_test=test))
 
+    def model(self, settings: Settings) -> str:
+        return LARGE_PHOTO_NET if settings.quality == "best" else PHOTO_NET
+
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
         return with_fitted_steps(plan, prior)
 
@@ -90,9 +100,7 @@ class BlurTask(PictureTask):
         if prior.scheduled:
             noise = max(plan.noise, schedule.LEAST_NOISE)
             stages = schedule.stages(fitted_table(settings, prior), noise, settings.kernel, scale)
-            # int8 is calibrated for pictures between black and white, and would clip any other.
-            if prior.network and max(observed.max() - 1, -observed.min()) < 0.25 + 5 * noise:
-                denoise = _partly_rough(prior, settings, stages[-1].sigma / headroom)
+            denoise = partly_rough(prior, plan, observed, stages[-1].sigma / headroom)
         if headroom > 1:
             denoise = _dimmed(denoise, headroom)
         iterates = solver(problem, denoise, settings, plan.per_level, stages)
@@ -118,16 +126,3 @@ class BlurTask(PictureTask):
 def _dimmed(denoise: Denoise, headroom: float) -> Denoise:
     """A network pulls whatever is above white back to it, and that light would be lost."""
     return lambda picture, sigma: denoise(picture / headroom, sigma / headroom) * headroom
-
-
-def _partly_rough(prior: Prior, settings: Settings, last_sigma: float) -> Denoise:
-    """The denoiser, in int8 where the noise hides its rounding."""
-    assert prior.network
-    early, draft, last = prior.network.int8_from
-
-    def denoise(picture: Array, sigma: float) -> Array:
-        # What the last call rounds, no later step can repair.
-        least = draft if settings.quality == "draft" else last if sigma == last_sigma else early
-        return prior.denoise_picture(picture, sigma, sigma >= least)
-
-    return denoise

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ered_onnx._engine.catalogue import FFDNET, PHOTO_NET
+from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
 from ered_onnx._physics import whitening
 from ered_onnx._physics.problem import Gaussian, Problem
-from ered_onnx._restoration.iterates import Iterates, group_size, solver
+from ered_onnx._restoration.iterates import Iterates, group_size, partly_rough, solver
 from ered_onnx._restoration.plan import Plan
 from ered_onnx._restoration.prior import Prior
 from ered_onnx._restoration.settings import Settings
@@ -32,12 +32,14 @@ class _CameraPlan(Plan):
 
 
 class Denoising(PictureTask):
-    fast_transform = "none"
     mirrors_holes = True
 
     def model(self, settings: Settings) -> str:
-        """With a single call, speed counts for little, and FFDNet is the better at strong noise."""
-        return PHOTO_NET if settings.quality == "draft" else FFDNET
+        """As a plain denoiser PhotoNet is a little under FFDNet, and there is only one call."""
+        return {"draft": PHOTO_NET, "best": LARGE_PHOTO_NET}.get(str(settings.quality), "")
+
+    def fast_transform(self, settings: Settings) -> str:
+        return "flip" if settings.quality == "best" else "none"
 
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
         observation, settings = plan.observation, plan.settings
@@ -68,6 +70,9 @@ class Denoising(PictureTask):
             return observed, solver(problem, denoise, settings, plan.per_level, None)
         sigma = plan.noise if settings.sigma is None else settings.sigma * plan.per_level
         transform, count = named(settings.transform), settings.iterations
+
+        if settings.quality == "draft" and not isinstance(plan, _CameraPlan):
+            denoise = partly_rough(prior, plan, observed, sigma)
 
         def remove(picture: Array, sigma: float) -> Array:
             if isinstance(plan, _CameraPlan):

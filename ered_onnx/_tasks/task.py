@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._restoration import presets
 from ered_onnx._restoration.kernel_source import loaded_kernel
 from ered_onnx._restoration.observation import Observation
@@ -41,14 +40,16 @@ class Task(ABC):
     pictorial = True
     #: Tiles start on multiples of this.
     size_multiple = 1
-    fast_transform = "flip"
 
     def prior(self, denoiser: Denoise, settings: Settings) -> Prior:
         return Prior(denoiser, settings, self.model(settings) if settings.method == "fast" else "")
 
     def model(self, settings: Settings) -> str:
         """The shipped model that the fast method takes, if not that of Algorithm 1."""
-        return LARGE_PHOTO_NET if settings.quality == "best" else PHOTO_NET
+        return ""
+
+    def fast_transform(self, settings: Settings) -> str:
+        return "flip"
 
     def scale(self, settings: Settings) -> int:
         """How many times larger the result is than the observation."""
@@ -75,7 +76,7 @@ class Task(ABC):
 
     def _with_method(self, plan: Plan, prior: Prior) -> Plan:
         settings = plan.settings
-        usual = self.fast_transform if settings.method == "fast" else "flip"
+        usual = self.fast_transform(settings) if settings.method == "fast" else "flip"
         plan = plan.choosing(
             transform=settings.transform or FIXED_TRANSFORMS.get(settings.method, usual)
         )

@@ -14,7 +14,6 @@ from ered_onnx.export._training.fitting import Trials
 BatchDenoise = Callable[[Tensor, Tensor], Tensor]
 Example = tuple[Array, Array, float]  # clean, noisy, σ
 SOLVER_SIDE = 112
-WEAK_NOISE = 4.0  # below this, the rounding of bf16 would show
 
 
 class AnySize(nn.Module):
@@ -56,10 +55,10 @@ def denoising_loss(
     photograph's usual error, keeps blank crops from steering.
     """
     clean, noisy, sigma = batched(examples)
-    result, target = network(noisy, sigma).float(), clean.clone()
+    result, target = network(noisy, sigma), clean.clone()
     if taught:
         with torch.no_grad():
-            target[:taught].lerp_(teacher(noisy[:taught], sigma[:taught]).float(), 0.8)
+            target[:taught].lerp_(teacher(noisy[:taught], sigma[:taught]), 0.8)
     usual = _squared(result.detach() - clean) + 1e-5 + 3e-6 * (255 * sigma) ** 1.25
     return (_squared(result - target) / usual).mean()
 
@@ -76,20 +75,18 @@ def solver_loss(
     scene: Array,
     key: str,
     table: Tensor,
-    bf16: bool,
     rng: np.random.Generator,
     periodic: bool = False,
     photographed: bool = False,
 ) -> Tensor:
     """The log error of one random problem."""
-    trials = Trials(AnySize(network), 3, scenes.SIGMA_MAX / 255, [scene], [], bf16, periodic)
+    trials = Trials(AnySize(network), 3, scenes.SIGMA_MAX / 255, [scene], [], False, periodic)
     trials.draw = _unchanged
     if photographed:
         # The network must cope. The schedule stays the one for a noise level that is true.
         trials.observe, table = scenes.as_photographed, table.detach()
     trials.side = 96 if periodic else 80
     trials.floor = 2e-4 if torch.is_grad_enabled() else trials.floor
-    trials.bf16_from = WEAK_NOISE / 255
     return trials.loss(key, table, rng)
 
 
@@ -119,7 +116,7 @@ def validate(
         generators = map(np.random.default_rng, range(len(crops)))
         logs[key] = torch.stack(
             [
-                solver_loss(network, crop, key, tables[key], False, rng, periodic=True)
+                solver_loss(network, crop, key, tables[key], rng, periodic=True)
                 for crop, rng in zip(crops, generators, strict=True)
             ]
         )

@@ -1,7 +1,7 @@
 """A run of PhotoNet's training: all its state, and one step.
 
 The rate is constant, so a run can go on for any time, and an average of the weights shows where
-it stands. A decay to zero can branch off from any checkpoint.
+it stands. A run ends with a decay to zero.
 """
 
 import copy
@@ -22,14 +22,14 @@ from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 from ered_onnx.export._architectures.ffdnet import FFDNet, folded
 from ered_onnx.export._training import photo_losses, pruning, scenes
-from ered_onnx.export._training.photo_losses import WEAK_NOISE
+from ered_onnx.export._training.mixed import Mixed, convolutions
 from ered_onnx.export._training.soap import Soap
 
 CHECKPOINT = "checkpoint.pt"
 _FORMAT_VERSION = 2
 _WARM_UP, _WEAK_EVERY = 60, 5
 _TABLE_RATE = 6e-3
-_SIDE = 56
+_SIDE, _WEAK_NOISE = 56, 4.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,6 @@ class Recipe:
     taught: int
     problems: int
     seed: int = 0
-    solver_from: int = 0
     solver_share: float = 0.5
     #: The steps at which the rate starts to fall, and reaches zero.
     decay: tuple[int, int] | None = None
@@ -61,16 +60,15 @@ RECIPES = {
     "small": Recipe(
         widths=(80, 64, *[80] * 8, 64),
         turns=(_DEBLUR, _SR, _DEBLUR, ("deblur/draft", 2), _DEBLUR, _SR, ("sr/draft", 2)),
-        rate=3e-3,
+        rate=9e-4,
         crops=6,
         taught=4,
         problems=1,
-        solver_from=400,
     ),
     "large": Recipe(
         widths=(96,) * 13,
         turns=(("deblur/best", 6), ("sr/best", 6), ("deblur/best", 6)),
-        rate=2e-3,
+        rate=8e-4,
         crops=8,
         taught=0,
         problems=1,
@@ -86,10 +84,6 @@ def save(content: object, path: Path) -> None:
 def _first_table(key: str, calls: int) -> Tensor:
     task, quality = key.split("/")
     return torch.tensor(schedule.load().table(task, quality, calls)).float().requires_grad_()
-
-
-def convolutions(network: nn.Module) -> list[nn.Conv2d]:
-    return [layer for layer in network.modules() if isinstance(layer, nn.Conv2d)]
 
 
 class Run:
@@ -163,13 +157,13 @@ class Run:
         # Each step seeds its own generator, so there is no random state to save.
         recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, self.step])
         weak = self.step % _WEAK_EVERY == _WEAK_EVERY - 1
-        levels = (0.5, 2 * WEAK_NOISE) if weak else (WEAK_NOISE, scenes.SIGMA_MAX)
+        levels = (0.5, 2 * _WEAK_NOISE) if weak else (_WEAK_NOISE, scenes.SIGMA_MAX)
         usual = [3 * number < 2 * recipe.crops for number in range(recipe.crops)]
         examples = [scenes.draw_noisy(photographs, _SIDE, levels, kind, rng) for kind in usual]
-        taught, problems = recipe.taught * (not weak), recipe.problems
-        problems *= self.step >= recipe.solver_from and not weak
-        with torch.autocast("cpu", enabled=bf16 and not weak):
-            loss = photo_losses.denoising_loss(self.network, examples, self.teacher, taught)
+        # FFDNet is no example at weak noise.
+        taught, problems = (0, 0) if weak else (recipe.taught, recipe.problems)
+        network = Mixed(self.network) if bf16 else self.network
+        loss = photo_losses.denoising_loss(network, examples, self.teacher, taught)
         (loss * (1 - recipe.solver_share)).backward()
         for turn in range(self.step * problems, (self.step + 1) * problems):
             key, _ = recipe.turns[turn % len(recipe.turns)]
@@ -177,7 +171,7 @@ class Run:
             # An open problem costs twice as much, and much of it is margin.
             kind = {"periodic": rng.random() < 0.75, "photographed": rng.random() < 0.1}
             table = self.tables[key]
-            loss = photo_losses.solver_loss(self.network, scene, key, table, bf16, rng, **kind)
+            loss = photo_losses.solver_loss(network, scene, key, table, rng, **kind)
             (loss * recipe.solver_share / problems).backward()
 
     def advance(self, photographs: Sequence[Array], bf16: bool) -> None:
