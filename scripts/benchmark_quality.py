@@ -33,6 +33,7 @@ def rows(data: Path, tuning: bool) -> dict[str, Iterator[protocols.Case]]:
 @click.option("--device", default="auto")
 @click.option("--precision", type=click.Choice(["auto", "full"]), default="auto")
 @click.option("--quality", type=click.Choice(QUALITIES))
+@click.option("--transform")
 @click.option("--blind", is_flag=True, help="Estimate the noise and the looks.")
 @click.option("--tuning", is_flag=True, help="Use the tuning pictures and Marais instead.")
 def main(
@@ -42,6 +43,7 @@ def main(
     device: str,
     precision: str,
     quality: str | None,
+    transform: str | None,
     blind: bool,
     tuning: bool,
 ) -> None:
@@ -54,7 +56,7 @@ def main(
             continue
         scores = []
         for case in cases:
-            settings = dict(case.settings)
+            settings = case.settings | {"transform": transform}
             if blind:
                 settings.update(noise=None, looks=None)
             result = ered_onnx.restore(

@@ -32,7 +32,7 @@ def build(folder: Path, data: Path, target: Path) -> None:
     run, rng = Run.load(folder / CHECKPOINT), np.random.default_rng(0)
     photographs, _ = scenes.berkeley(data)
     levels = (4, scenes.SIGMA_MAX)
-    examples = [scenes.draw_noisy(photographs, 48, levels, i % 2 > 0, rng) for i in range(CROPS)]
+    examples = [scenes.draw_noisy(photographs, 48, levels, rng) for _ in range(CROPS)]
     peaks = quantise(convolutions(run.average), folded(*photo_losses.batched(examples)[1:]))
     with tempfile.TemporaryDirectory() as temporary:
         weights = Path(temporary, "weights.pth")

@@ -84,7 +84,7 @@ def main(
             (pictures[HELD_OUT:], pictures[:HELD_OUT]), marais(data), strict=True
         )
     )
-    turns = list(only or (key for key in FITS if not key.endswith("/best")))
+    turns = list(only or FITS)
     schedule = Schedule({key: first_table(key) for key in turns})
     if start:
         schedule = Schedule(schedule.tables | Schedule.from_json(start.read_text()).tables)

@@ -104,7 +104,7 @@ def test_mixed_precision_keeps_the_result_and_nearly_the_gradients(network, inpu
 
 
 def test_a_deeper_network_starts_as_its_source(photo, inputs):
-    run = Run(Recipe((96,) * 13, TURNS, rate=1e-3, crops=1, taught=0, problems=1))
+    run = Run(Recipe((96,) * 13, TURNS, rate=1e-3, crops=1, taught=False))
     source = FFDNet()
     for layer in convolutions(source):
         torch.nn.init.kaiming_normal_(layer.weight)
@@ -115,7 +115,7 @@ def test_a_deeper_network_starts_as_its_source(photo, inputs):
 
 def test_a_resumed_run_equals_an_unbroken_one(photo, tmp_path):
     photographs = [(255 * photo).astype(np.uint8)]
-    recipe = Recipe((4, 5), TURNS, 0.01, crops=3, taught=1, problems=1, decay=(3, 6))
+    recipe = Recipe((4, 5), TURNS, 0.01, crops=3, taught=True, decay=(3, 6))
     unbroken, resumed = Run(recipe), Run(recipe)
     for _ in range(5):
         unbroken.advance(photographs, False)

@@ -87,13 +87,23 @@ def test_plain_denoising_is_one_call_of_the_published_model(face):
     np.testing.assert_allclose(result.image, expected, atol=2e-5)
 
 
-def test_a_draft_takes_half_the_calls_and_loses_little(face):
+def test_a_draft_takes_fewer_calls_and_loses_little(face):
     problem = {"kernel": SHAKE, "noise": 5, "reference": face}
     default, draft = (
         restore(seen(face, SHAKE, 5), "deblur", quality=q, **problem) for q in ("default", "draft")
     )
-    assert draft.calls * 2 == default.calls
+    assert (draft.calls, default.calls) == (2, 3)
     assert 0 < default.psnr - draft.psnr < 0.8
+
+
+def test_a_count_between_two_schedules_scores_between_them(face):
+    problem = {"kernel": SHAKE, "noise": 5, "reference": face}
+    problem["denoiser"] = ered_onnx.Denoiser("ffdnet-color", precision="full")
+    two, three, four = (
+        restore(seen(face, SHAKE, 5), "deblur", iterations=count, **problem).psnr
+        for count in (2, 3, 4)
+    )
+    assert two < three < four + 0.05
 
 
 def test_threads_share_a_denoiser_and_the_seed_decides(face, capfd):

@@ -79,14 +79,15 @@ def command(model: str | None, device: str | None) -> int:
     for problem in problems:
         say(f"problem: {problem}")
     try:
-        from ered_onnx._engine import cache, cores, nvidia, prepare
+        from ered_onnx._cores import usable_cores
+        from ered_onnx._engine import cache, nvidia, prepare
     except (ImportError, AttributeError) as error:  # what is left of two wheels, less one
         raise EredError(f"ONNX Runtime does not import, so reinstall it: {error}") from error
 
     say(f"providers in this build: {', '.join(nvidia.built_providers())}")
     if needs := nvidia.needs():
         say(f"a GPU needs: {needs}")
-    say(f"cores to use: {cores.usable_cores()} of {os.cpu_count()}")
+    say(f"cores to use: {usable_cores()} of {os.cpu_count()}")
     say(f"int8 on this processor: {'yes' if prepare.has_vnni() else 'no, it lacks AVX-512 VNNI'}")
     say(f"cache: {cache.cache_folder('graphs').parent}")
     healthy = not problems

@@ -84,7 +84,7 @@ method = together(
     _choice(
         "--quality",
         choices.QUALITIES,
-        help="Of fast. A draft takes half the time, and best five times as long.",
+        help="Of fast. A draft is quicker, and best takes several times as long.",
     ),
     click.option(
         "--transform",

@@ -22,10 +22,10 @@ class Denoiser:
     """An ONNX denoiser on a device. Make it once and reuse it, from any number of threads.
 
     `model` is a file or the name of a shipped model. Without one, a call runs the published
-    FFDNet, and so does Algorithm 1. The `fast` method takes PhotoNet, or SpeckleNet for radar.
+    FFDNet, and `restore` takes the shipped model that suits the task and the quality.
 
     `device` is "auto", "cpu", "cuda[:N]" or "tensorrt[:N]". `precision="auto"` lets the `fast`
-    method run its early calls in int8 where that pays; "full" never does. `hints` describes a
+    method run its calls in int8 where the noise hides it; "full" never does. `hints` describes a
     model that another tool exported.
     """
 

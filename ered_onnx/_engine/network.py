@@ -21,7 +21,7 @@ from ered_onnx.errors import DeviceError, ModelError
 # The noise levels below which int8 would show in the result: for an early call, for a draft's, and
 # for the last. Weights that were fitted to their integers make a quarter of the error of others.
 INT8_FROM = (18 / 255, 12 / 255, math.inf)
-_FITTED_INT8_FROM = (4 / 255, 3 / 255, 4 / 255)
+_FITTED_INT8_FROM = (5 / 255, 4 / 255, 6 / 255)
 # More contrast than this would leave the range of pictures. For weaker noise still, only a share
 # of the model's change is made.
 MOST_GAIN = 1.5

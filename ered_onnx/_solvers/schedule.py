@@ -103,16 +103,28 @@ class Schedule:
 
         For a model with no table of that quality, more steps would gain nothing on the default.
         """
-        if steps is None:
-            return self.tables.get(f"{key}/{quality}", self.tables[f"{key}/default"])
-        fitted = (table for name, table in self.tables.items() if name.startswith(f"{key}/"))
-        table = min(fitted, key=lambda table: (abs(len(table) - steps), -len(table)))
-        if steps == len(table):
-            return table
-        # The first data step starts from nothing and is unlike the others, so it stays as it is.
-        result = np.concatenate([table[:1], _stretched(table[1:], steps - 1)])
-        result[:, 0] = _stretched(table[:, 0], steps)
-        return result
+        own = self.tables.get(f"{key}/{quality}", self.tables[f"{key}/default"])
+        if steps in (None, len(own)):
+            return own
+        assert steps
+        fitted = {len(t): t for name, t in self.tables.items() if name.startswith(f"{key}/")}
+        # With fewer steps σ must end higher, or the last call leaves noise. So the tables on both
+        # sides count.
+        below = max((count for count in fitted if count <= steps), default=min(fitted))
+        above = min((count for count in fitted if count >= steps), default=max(fitted))
+        if below == above:
+            return _with_steps(fitted[below], steps)
+        shorter, longer = (_with_steps(fitted[count], steps) for count in (below, above))
+        return shorter + (steps - below) / (above - below) * (longer - shorter)
+
+
+def _with_steps(table: Array, steps: int) -> Array:
+    if steps == len(table):
+        return table
+    # The first data step starts from nothing and is unlike the others, so it stays as it is.
+    result = np.concatenate([table[:1], _stretched(table[1:], steps - 1)])
+    result[:, 0] = _stretched(table[:, 0], steps)
+    return result
 
 
 def _stretched(rows: Array, count: int) -> Array:

@@ -28,13 +28,12 @@ class Fit:
 FITS = {
     "deblur/default": Fit(4, BLURRED),
     "deblur/draft": Fit(2, BLURRED),
-    "deblur/best": Fit(7, BLURRED),
-    "sr/best": Fit(8, REDUCED),
     "sr/default": Fit(6, REDUCED),
     "sr/draft": Fit(3, REDUCED),
     "despeckle/default": Fit(4, None),
     "despeckle/draft": Fit(2, None),
 }
+_BF16_FROM = 6 / 255  # its rounding drowns in stronger noise than this
 _MARGINS = 32  # added to the side with open borders
 _RIM = 4  # left out of the loss: a crop's wrap-around edge is no part of any real picture
 
@@ -72,8 +71,6 @@ class Trials:
     side = 72
     #: Added to the squared error, so that blank crops, whose errors are tiny, do not steer.
     floor = 1e-4
-    #: Rounding to bf16 drowns in stronger noise than this.
-    bf16_from = 6 / 255
 
     def __init__(
         self,
@@ -101,7 +98,7 @@ class Trials:
         # As in the runtime, noise above the model's range is met by lowering the contrast.
         gain = (self._sigma_max / level).clamp(max=1)
         batch = (0.5 + (batch - 0.5) * gain).contiguous(memory_format=torch.channels_last)
-        with torch.autocast("cpu", enabled=self._bf16 and level.item() > self.bf16_from):
+        with torch.autocast("cpu", enabled=self._bf16 and level.item() > _BF16_FROM):
             result = self._network(batch, (level * gain).expand(len(batch)))
         result = 0.5 + (result.float() - 0.5) / gain
         return result.reshape(copies, *picture.shape).mean(0).flip(flips)
@@ -110,7 +107,7 @@ class Trials:
         def denoise(picture: Tensor, sigma: Tensor) -> Tensor:
             return self._denoise(picture, sigma, [axis for axis in (1, 2) if rng.random() < 0.5])
 
-        family = FITS[key].family
+        family = FITS[key.replace("/best", "/default")].family
         if family is None:
             scene = self._radar[int(rng.integers(len(self._radar)))]
             top, left = (rng.integers(length - self.side) for length in scene.shape)

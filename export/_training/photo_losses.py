@@ -46,19 +46,19 @@ def squared_errors(network: BatchDenoise, examples: Sequence[Example]) -> Tensor
 
 
 def denoising_loss(
-    network: BatchDenoise, examples: Sequence[Example], teacher: BatchDenoise, taught: int
+    network: BatchDenoise, examples: Sequence[Example], teacher: BatchDenoise, taught: Tensor
 ) -> Tensor:
-    """The first `taught` examples aim mostly at the teacher's result, which carries what it
-    learnt from far more photographs than we have, and is a less noisy target than the truth.
+    """The `taught` examples aim mostly at the teacher's result, which carries what it learnt
+    from far more photographs than we have, and is a less noisy target than the truth.
 
     The gradient is that of the log error, so every noise level counts. The floor, a quarter of a
     photograph's usual error, keeps blank crops from steering.
     """
     clean, noisy, sigma = batched(examples)
     result, target = network(noisy, sigma), clean.clone()
-    if taught:
+    if taught.any():
         with torch.no_grad():
-            target[:taught].lerp_(teacher(noisy[:taught], sigma[:taught]), 0.8)
+            target[taught] = clean[taught].lerp(teacher(noisy[taught], sigma[taught]), 0.8)
     usual = _squared(result.detach() - clean) + 1e-5 + 3e-6 * (255 * sigma) ** 1.25
     return (_squared(result - target) / usual).mean()
 
@@ -86,7 +86,7 @@ def solver_loss(
         # The network must cope. The schedule stays the one for a noise level that is true.
         trials.observe, table = scenes.as_photographed, table.detach()
     trials.side = 96 if periodic else 80
-    trials.floor = 2e-4 if torch.is_grad_enabled() else trials.floor
+    trials.floor = 4e-5 if torch.is_grad_enabled() else trials.floor
     return trials.loss(key, table, rng)
 
 

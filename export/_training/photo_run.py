@@ -28,7 +28,7 @@ from ered_onnx.export._training.soap import Soap
 CHECKPOINT = "checkpoint.pt"
 _FORMAT_VERSION = 2
 _WARM_UP, _WEAK_EVERY = 60, 5
-_TABLE_RATE = 6e-3
+_TABLE_RATE = 4e-3
 _SIDE, _WEAK_NOISE = 56, 4.0
 
 
@@ -40,12 +40,10 @@ class Recipe:
     turns: tuple[tuple[str, int], ...]
     #: Of a step, as a share of the size of a layer's weights.
     rate: float
-    #: A step has `crops` to denoise, of which FFDNet teaches `taught`, and `problems` to solve.
+    #: How many a step denoises, and whether FFDNet's results are their targets.
     crops: int
-    taught: int
-    problems: int
+    taught: bool
     seed: int = 0
-    solver_share: float = 0.5
     #: The steps at which the rate starts to fall, and reaches zero.
     decay: tuple[int, int] | None = None
 
@@ -55,23 +53,21 @@ class Recipe:
         return min((step + 1) / _WARM_UP, 1, falling)
 
 
-_DEBLUR, _SR = ("deblur/default", 3), ("sr/default", 4)
+_DEBLUR, _SR = ("deblur/default", 3), ("sr/default", 6)
 RECIPES = {
     "small": Recipe(
         widths=(80, 64, *[80] * 8, 64),
-        turns=(_DEBLUR, _SR, _DEBLUR, ("deblur/draft", 2), _DEBLUR, _SR, ("sr/draft", 2)),
+        turns=(_DEBLUR, _SR, _DEBLUR, ("deblur/draft", 2), _DEBLUR, _DEBLUR, ("sr/draft", 2)),
         rate=9e-4,
         crops=6,
-        taught=4,
-        problems=1,
+        taught=True,
     ),
     "large": Recipe(
         widths=(96,) * 13,
         turns=(("deblur/best", 6), ("sr/best", 6), ("deblur/best", 6)),
         rate=8e-4,
         crops=8,
-        taught=0,
-        problems=1,
+        taught=False,
     ),
 }
 
@@ -108,7 +104,7 @@ class Run:
         self.teacher.load_state_dict(published)
         rng, layers = np.random.default_rng(self.recipe.seed), convolutions(self.network)
         draw = partial(scenes.draw_noisy, photographs, 48, (1, scenes.SIGMA_MAX))
-        examples = [draw(number % 4 > 0, rng) for number in range(crops)]
+        examples = [draw(rng) for _ in range(crops)]
         _, noisy, sigma = photo_losses.batched(examples)
         planes, source = folded(noisy, sigma), convolutions(self.teacher)
         if added := len(layers) - len(source):
@@ -158,21 +154,21 @@ class Run:
         recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, self.step])
         weak = self.step % _WEAK_EVERY == _WEAK_EVERY - 1
         levels = (0.5, 2 * _WEAK_NOISE) if weak else (_WEAK_NOISE, scenes.SIGMA_MAX)
-        usual = [3 * number < 2 * recipe.crops for number in range(recipe.crops)]
-        examples = [scenes.draw_noisy(photographs, _SIDE, levels, kind, rng) for kind in usual]
-        # FFDNet is no example at weak noise.
-        taught, problems = (0, 0) if weak else (recipe.taught, recipe.problems)
+        examples = [scenes.draw_noisy(photographs, _SIDE, levels, rng) for _ in range(recipe.crops)]
+        taught = torch.full([recipe.crops], recipe.taught)
+        if rng.random() < 0.25:
+            scene = scenes.draw_scene(photographs, _SIDE, rng)
+            examples[0], taught[0] = scenes.with_camera_noise(scene, rng), False
         network = Mixed(self.network) if bf16 else self.network
         loss = photo_losses.denoising_loss(network, examples, self.teacher, taught)
-        (loss * (1 - recipe.solver_share)).backward()
-        for turn in range(self.step * problems, (self.step + 1) * problems):
-            key, _ = recipe.turns[turn % len(recipe.turns)]
+        # Training only inside the solver spoils a network as a denoiser, so the two are mixed.
+        if not weak:
+            key, _ = recipe.turns[self.step % len(recipe.turns)]
             scene = scenes.draw_scene(photographs, photo_losses.SOLVER_SIDE, rng, 0.04)
             # An open problem costs twice as much, and much of it is margin.
             kind = {"periodic": rng.random() < 0.75, "photographed": rng.random() < 0.1}
-            table = self.tables[key]
-            loss = photo_losses.solver_loss(network, scene, key, table, rng, **kind)
-            (loss * recipe.solver_share / problems).backward()
+            loss += photo_losses.solver_loss(network, scene, key, self.tables[key], rng, **kind)
+        (loss / 2).backward()
 
     def advance(self, photographs: Sequence[Array], bf16: bool) -> None:
         self._backward(photographs, bf16)

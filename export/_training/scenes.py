@@ -189,16 +189,9 @@ def as_photographed(blurred: Array, noise: float, rng: np.random.Generator) -> t
 
 
 def draw_noisy(
-    photographs: Sequence[Array],
-    side: int,
-    levels: tuple[float, float],
-    usual: bool,
-    rng: np.random.Generator,
+    photographs: Sequence[Array], side: int, levels: tuple[float, float], rng: np.random.Generator
 ) -> tuple[Array, Array, float]:
-    """The `usual` case is what FFDNet was trained on: a colour photograph with white noise."""
-    sigma, kind = _log_uniform(*levels, rng) / 255, rng.random()
-    scene = draw_scene(photographs, side, rng, 0 if usual else 0.2)
-    if not usual and kind < 0.12:
-        return with_camera_noise(scene, rng)
-    grey = not usual and kind > 0.4
+    """With white noise, in colour or in grey. `levels` bound the σ that a network is given."""
+    sigma, grey = _log_uniform(*levels, rng) / 255, rng.random() < 0.25
+    scene = draw_scene(photographs, side, rng)
     return with_white_noise(scene, sigma / math.sqrt(3) if grey else sigma, grey, rng)
