@@ -5,10 +5,11 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from contextvars import copy_context
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
-_T = TypeVar("_T")
+_S, _T = TypeVar("_S"), TypeVar("_T")
 # What holds a group's quota and its period, in cgroups of version 2 and of version 1.
 _UNIFIED, _SEPARATE = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 _THREAD = threading.local()
@@ -50,6 +51,18 @@ def own_cores() -> int:
     if not hasattr(_THREAD, "cores"):
         _THREAD.cores = usable_cores()
     return int(_THREAD.cores)
+
+
+def side_by_side(work: Callable[[_S], _T], parts: Sequence[_S]) -> list[_T]:
+    """Like `map`, on this thread's cores, and with its handling of NumPy's errors."""
+    if len(parts) < 2 or own_cores() == 1:
+        return [work(part) for part in parts]
+    from concurrent.futures import ThreadPoolExecutor
+
+    # One more than the cores, or a third colour would run alone.
+    with ThreadPoolExecutor(own_cores() + 1, "ered-onnx-part", take_one_core) as pool:
+        started = [pool.submit(copy_context().run, work, part) for part in parts]
+        return [future.result() for future in started]
 
 
 def one_ahead(work: Callable[[int], _T], places: Sequence[int]) -> Iterator[_T]:

@@ -56,7 +56,8 @@ def main(
             continue
         scores = []
         for case in cases:
-            settings = case.settings | {"transform": transform}
+            settings = dict(case.settings)
+            settings["transform"] = transform
             if blind:
                 settings.update(noise=None, looks=None)
             result = ered_onnx.restore(

@@ -1,9 +1,8 @@
 """The data term of a camera, y = clip(g(A g⁻¹(x)) + noise), for x in stored values."""
 
-from functools import cached_property
-
 import numpy as np
 
+from ered_onnx._lazy import lazy
 from ered_onnx._physics import planes
 from ered_onnx._physics.exposure import Camera, Exposure, read_exposure
 from ered_onnx._physics.linear import Blur, BlurData
@@ -26,15 +25,20 @@ class CameraData:
     def __init__(self, operator: Blur, camera: Camera, trial: bool = False) -> None:
         """A `trial` takes fewer steps, and the same ones with or without a curve."""
         self._blur, self._camera, self._curve, self._trial = operator, camera, camera.curve, trial
-        self._grid, self._plain = planes.PlaneBlur(operator), BlurData(operator, camera.observed)
+        self._grid = planes.PlaneBlur(operator)
         self._curved = trial or not camera.curve.linear
         self._efforts = _TRIAL if trial else _CURVED if self._curved else _LINEAR
         self._least: Array | None = None
 
-    @cached_property
+    @lazy
     def exposure(self) -> Exposure:
         skipped = self._trial and not self._camera.overexposed
         return read_exposure(self._grid, self._camera, self._blur.scale == 1 and not skipped)
+
+    @property
+    def _plain(self) -> BlurData:
+        """Made when it is needed, since it holds copies of the observation."""
+        return BlurData(self._blur, self._camera.observed)
 
     def start(self) -> Array:
         return self._plain.start()
@@ -70,12 +74,12 @@ class CameraData:
             return self._x(linear_step(grid, exposure.samples, point, penalty, start, effort))
         if rough is None:
             rough = plain.first_guess(_ROUGHNESS * weight, _ROUGHNESS * smoothness, chroma)
-        self.rough, x = rough, grid.latent(rough).clip(0, _BRIGHTEST)
+        self.rough, x = rough if self._trial else None, grid.latent(rough).clip(0, _BRIGHTEST)
         blurred = grid.forward(self._curve.decode(x))
         blurred += exposure.trust * exposure.samples.misfit(blurred)
-        self._warm = (blurred, np.zeros_like(blurred))
-        weight += _FIRST_SMOOTHNESS * smoothness
-        return self._curved_step(point, planes.smoothed(x, 2), weight, effort)
+        self._warm, x = (blurred, np.zeros_like(blurred)), planes.smoothed(x, 2)
+        del plain, rough
+        return self._curved_step(point, x, weight + _FIRST_SMOOTHNESS * smoothness, effort)
 
     def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
         grid, exposure, effort = self._grid, self.exposure, self._efforts[1]

@@ -5,11 +5,11 @@ that margin. It is computed as a periodic problem on a larger grid, of which onl
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from ered_onnx._arrays import Arrays, Tensor
+from ered_onnx._lazy import lazy
 from ered_onnx._physics import fourier
 from ered_onnx._physics.fourier import Penalty, Sides, Torus
 from ered_onnx._physics.margin import Margin, ringing
@@ -82,11 +82,11 @@ class Deconvolution:
         self._xp, self._blur, self._opponent, self._release = blur.xp, blur, opponent, release
         self._observed = observed
 
-    @cached_property
+    @lazy
     def _spectrum(self) -> Tensor:
         return fourier.forward(self._xp, self._observed, self._blur.observed)
 
-    @cached_property
+    @lazy
     def extended(self) -> Tensor:
         """At scale 1, the observation as an x."""
         return self._blur.extend(self._observed)

@@ -1,10 +1,10 @@
 """From a camera's stored values to light: how much each sample saw, and how far to trust it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from ered_onnx._lazy import lazy
 from ered_onnx._physics.lamps import scene_light
 from ered_onnx._physics.planes import PlaneBlur, smoothed
 from ered_onnx._physics.splitting import Samples
@@ -44,7 +44,7 @@ class Camera:
     def clipped(self) -> Array:
         return self.observed >= self.ceiling
 
-    @cached_property
+    @lazy
     def burnt(self) -> Array:
         """Where 2×2 samples are clipped. Noise clips single ones, and light neighbours together."""
         clipped = self.clipped

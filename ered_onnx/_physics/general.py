@@ -1,11 +1,11 @@
 """The data term ½‖Ax − y‖² for an operator that is known only by its forward and adjoint."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ered_onnx._lazy import lazy
 from ered_onnx._physics.conjugate import conjugate_gradients
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
@@ -93,7 +93,7 @@ class CheckedOperator:
                     f"and y, <Ax, y> is {left:.5g} and <x, adjoint(y)> is {right:.5g}"
                 )
 
-    @cached_property
+    @lazy
     def _squared_norm(self) -> float:
         # Most operators pass a flat image best, so the iteration starts near one.
         x = 1 + np.random.default_rng(0).standard_normal(self.shape).astype(self.dtype)
@@ -130,7 +130,7 @@ class GeneralData:
     def _back(self, y: Array) -> Array:
         return self._operator.adjoint(y if self._valid is None else y * self._valid)
 
-    @cached_property
+    @lazy
     def _start(self) -> Array:
         operator = self._operator
         x = np.ones(operator.shape, operator.dtype)

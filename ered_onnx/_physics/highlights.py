@@ -6,10 +6,12 @@ there. The cost then goes with the overexposed area.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ered_onnx._cores import side_by_side
 from ered_onnx._physics.camera import CameraData
 from ered_onnx._physics.exposure import FEWEST_CLIPPED, Camera
 from ered_onnx._physics.linear import Blur, BlurData
@@ -48,10 +50,11 @@ def _windows(camera: Camera, context: int) -> list[Window]:
     ]
 
 
-class _HighlightData(CameraData):
+class HighlightData:
+    """For `fast`, whose steps are those of `CameraData`."""
+
     def __init__(self, operator: Blur, camera: Camera, windows: list[Window]) -> None:
-        self._blur, self._camera, self._curve = operator, camera, camera.curve
-        self._plain = BlurData(operator, camera.observed, camera.valid)
+        self._blur, self._camera = operator, camera
         #: Each window among the samples, its place in x, and its own data term.
         self._parts: list[tuple[Window, Window, CameraData]] = []
         for window in windows:
@@ -62,23 +65,33 @@ class _HighlightData(CameraData):
             own = CameraData(blur, replace(camera, observed=observed, valid=valid))
             self._parts.append((window, np.s_[top : top + rows, left : left + cols], own))
 
-    def _unclipped(self, solutions: list[Array]) -> BlurData:
-        observed = self._camera.observed.copy(order="K")
-        for (window, _, own), x in zip(self._parts, solutions, strict=True):
-            observed[window] = own.unclipped(x)
+    def start(self) -> Array:
+        return CameraData(self._blur, self._camera).start()
+
+    def gradient(self, x: Array) -> Array:
+        return CameraData(self._blur, self._camera).gradient(x)
+
+    def _unclipped(self, step: Callable[[Window, CameraData], Array]) -> BlurData:
+        """`step` is taken in each window, and is given its place in x."""
+        observed = self._camera.observed
+        # A copy in planes, as the plain step takes it.
+        observed = np.moveaxis(np.moveaxis(observed, (0, 1), (-2, -1)).copy(), (-2, -1), (0, 1))
+
+        def fill(part: tuple[Window, Window, CameraData]) -> None:
+            window, place, own = part
+            observed[window] = own.unclipped(step(place, own))
+
+        side_by_side(fill, self._parts)
         return BlurData(self._blur, observed, self._camera.valid)
 
-    def first_guess(
-        self, weight: float, smoothness: float, chroma: float, rough: Array | None = None
-    ) -> Array:
+    def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
         penalty = (weight, smoothness, chroma)
-        solutions = [own.first_guess(*penalty) for _, _, own in self._parts]
-        return self._unclipped(solutions).first_guess(*penalty)
+        return self._unclipped(lambda _, own: own.first_guess(*penalty)).first_guess(*penalty)
 
     def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
         penalty = (weight, smoothness, chroma)
-        solutions = [own.prox(point[place], *penalty) for _, place, own in self._parts]
-        return self._unclipped(solutions).prox(point, *penalty)
+        plain = self._unclipped(lambda place, own: own.prox(point[place], *penalty))
+        return plain.prox(point, *penalty)
 
     def finished(self, x: Array) -> Array:
         x = np.minimum(x, 1)
@@ -87,11 +100,11 @@ class _HighlightData(CameraData):
         return x
 
 
-def camera_data(operator: Blur, camera: Camera) -> CameraData:
+def camera_data(operator: Blur, camera: Camera) -> CameraData | HighlightData:
     """In windows, where that saves work."""
     if camera.curve.linear and operator.scale == 1 and not operator.periodic:
         windows = _windows(camera, 3 * max(operator.reach) + 8)
         cost = sum(math.prod(camera.observed[window].shape[:2]) + _SETUP for window in windows)
         if cost < _WORTHWHILE * math.prod(camera.observed.shape[:2]):
-            return _HighlightData(operator, camera, windows)
+            return HighlightData(operator, camera, windows)
     return CameraData(operator, camera)

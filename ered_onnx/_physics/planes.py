@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ered_onnx._cores import own_cores, take_one_core
+from ered_onnx._cores import side_by_side
 from ered_onnx._physics import fourier
 from ered_onnx._physics.linear import Blur
 from ered_onnx._types import Array
@@ -33,15 +33,11 @@ class PlaneBlur:
             if len(self.power) > 1:
                 blur._transfer, blur._back = self._transfer[part], self._back[part]
                 blur.power = self.power[part]
-            with np.errstate(over="ignore", invalid="ignore"):  # the iterates are checked instead
-                return work(blur, part)
+            return work(blur, part)
 
-        if count == 1 or own_cores() == 1 or self._back[0].size < _THREADED_FROM / 2:
+        if self._back[0].size < _THREADED_FROM / 2:
             return [one(channel) for channel in range(count)]
-        from concurrent.futures import ThreadPoolExecutor
-
-        with ThreadPoolExecutor(count, "ered-onnx-channel", take_one_core) as pool:
-            return list(pool.map(one, range(count)))
+        return side_by_side(one, range(count))
 
     def damping(self, weight: float, smoothness: float) -> Array:
         """The spectrum of (AᵀA + weight + smoothness · ∇ᵀ∇)⁻¹, at scale 1."""

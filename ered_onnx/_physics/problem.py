@@ -7,7 +7,7 @@ import numpy as np
 from ered_onnx._physics.camera import CameraData
 from ered_onnx._physics.exposure import Camera
 from ered_onnx._physics.general import CheckedOperator, GeneralData
-from ered_onnx._physics.highlights import camera_data
+from ered_onnx._physics.highlights import HighlightData, camera_data
 from ered_onnx._physics.linear import Blur, BlurData
 from ered_onnx._physics.speckle import SpeckleData
 from ered_onnx._types import Array
@@ -62,7 +62,7 @@ class Problem:
         self._linear: Blur | CheckedOperator | None = None
         # Where each pixel has its own term, a hole is simply a pixel that the data leave alone.
         self._pointwise = valid if operator is None else None
-        self._data: SpeckleData | _NoisyData | BlurData | GeneralData | CameraData
+        self._data: SpeckleData | _NoisyData | BlurData | GeneralData | CameraData | HighlightData
         if isinstance(likelihood, Gamma):
             if operator is not None:
                 raise InputError("speckle cannot be combined with an operator")
@@ -85,7 +85,7 @@ class Problem:
 
     def frame(self, x: Array) -> Array:
         """The part of x that is the result."""
-        if isinstance(self._data, CameraData):
+        if isinstance(self._data, CameraData | HighlightData):
             x = self._data.finished(x)
         top, left = self._linear.reach if self._linear else (0, 0)
         return x[top : x.shape[0] - top, left : x.shape[1] - left]

@@ -12,6 +12,9 @@ from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Windowed
 
 TILE = 1216
+# For a blur's data step, whose many arrays come on top of a row of tiles. An image that is about
+# one tile large is still taken whole.
+_BLUR_TILE, _WHOLE = 800, 1_600_000
 _BAND = 40_000_000  # values in a row of tiles; a very wide picture gets flatter tiles
 _NEAR = 48  # beyond this many pixels a network's sight is faint, and counts a third
 
@@ -42,7 +45,8 @@ def layout(plan: Plan, task: Task, info: ModelInfo) -> list[list[Span]]:
     settings, shape, scale = plan.settings, plan.observation.shape, plan.observation.grid.scale
     if not task.pictorial:
         return [[Span(range(side), range(side))] for side in shape[:2]]
-    side = max((settings.tile or TILE) // scale, 1)
+    large = settings.kernel is not None and math.prod(shape[:2]) * scale**2 > _WHOLE
+    side = max((settings.tile or (_BLUR_TILE if large else TILE)) // scale, 1)
     rows = _BAND // (math.prod(plan.observation.result_shape[1:]) * scale)
     rows = side if settings.series else rows  # whose tiles are not gathered in rows
     fits = shape[0] <= min(side, rows) and shape[1] <= side

@@ -38,6 +38,6 @@ def fast(
     noisy, denoised = data.first_guess(*stages[0].penalty), None
     for stage, g in zip(stages, draws(transform, noisy.shape, stages[0].sigma, rng), strict=False):
         if denoised is not None:
-            noisy = data_step(data, stage, noisy, denoised)
+            noisy, denoised = data_step(data, stage, noisy, denoised), None
         denoised = transform.adjoint(denoise(transform.apply(noisy, g), stage.sigma), g)
         yield denoised

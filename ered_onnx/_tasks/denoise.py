@@ -17,7 +17,7 @@ from ered_onnx._restoration.settings import Settings
 from ered_onnx._restoration.tile import Tile
 from ered_onnx._solvers.equivariant import equivariant_means
 from ered_onnx._tasks.picture import PictureTask
-from ered_onnx._types import Array
+from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError
 from ered_onnx.transforms import named
 
@@ -63,7 +63,8 @@ class Denoising(PictureTask):
         return plan.choosing(iterations=plan.settings.iterations or group_size(plan.settings))
 
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
-        plan, settings, denoise = tile.plan, tile.plan.settings, prior.denoise_picture
+        plan, settings = tile.plan, tile.plan.settings
+        denoise: Denoise = prior.denoise_picture
         assert settings.transform and settings.iterations
         if settings.method != "fast":
             problem = Problem(None, Gaussian(observed, valid))

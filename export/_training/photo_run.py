@@ -107,6 +107,7 @@ class Run:
         examples = [draw(rng) for _ in range(crops)]
         _, noisy, sigma = photo_losses.batched(examples)
         planes, source = folded(noisy, sigma), convolutions(self.teacher)
+        parts: list[tuple[Tensor, ...]]
         if added := len(layers) - len(source):
             parts = [tuple(layer.parameters()) for layer in source]
             identity = nn.init.dirac_(torch.empty_like(layers[1].weight)), torch.zeros(())

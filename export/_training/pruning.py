@@ -87,6 +87,6 @@ def balance(layers: Sequence[nn.Conv2d], planes: Tensor) -> None:
         spread = planes.std((0, 2, 3))
         spread = spread.clamp(min=0.5 * spread.median())[:, None, None]
         for part in layer.parameters():
-            part /= spread.reshape(-1, *[1] * (part.ndim - 1))
-        following.weight *= spread
+            part.div_(spread.reshape(-1, *[1] * (part.ndim - 1)))
+        following.weight.mul_(spread)
         planes /= spread

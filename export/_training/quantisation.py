@@ -47,7 +47,7 @@ def _rounded(weight: Tensor, bias: Tensor, inputs: Tensor) -> tuple[Tensor, Tens
 @torch.no_grad()
 def quantise(layers: Sequence[nn.Conv2d], planes: Tensor) -> list[list[float]]:
     """Round `layers` in place. Returns the peak of each channel that each of them takes."""
-    found = []
+    found: list[list[float]] = []
     for layer in layers:
         assert layer.bias is not None
         first = not found
