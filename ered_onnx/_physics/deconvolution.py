@@ -26,6 +26,8 @@ class Convolution:
     ) -> None:
         self.xp, self.kernel, self.observed = xp, kernel, observed
         self.scale, self.periodic = scale, periodic
+        #: The height plus the width of the picture. Whoever cut this from a larger one raises it.
+        self.extent = scale * (observed[0] + observed[1])
         centre = (kernel.shape[-2] // 2, kernel.shape[-1] // 2)
         self.reach = (0, 0) if periodic else centre
         #: The sides of x, which lies in the top left corner of the torus.
@@ -128,7 +130,9 @@ class Deconvolution:
         misfit, (spread, damping) = self._mixed(misfit), torus.gains(penalty)
         if not blur.periodic:
             effort = ringing(xp, torus, penalty, damping) if first else 1
-            margin = Margin(xp, blur.kernel, blur.observed, torus.coarse, blur.scale, effort)
+            margin = Margin(
+                xp, blur.kernel, blur.observed, torus.coarse, blur.scale, effort, blur.extent
+            )
             misfit = margin.filled(misfit, penalty)
         misfit = fourier.forward(xp, misfit, torus.coarse)
         return self._change(misfit, penalty, spread, damping)

@@ -60,7 +60,9 @@ class HighlightData:
         for window in windows:
             observed = camera.observed[window]
             valid = None if camera.valid is None else camera.valid[window]
-            blur = Blur(operator.kernel, observed.shape, dtype=observed.dtype.name)
+            blur = Blur(
+                operator.kernel, observed.shape, 1, False, observed.dtype.name, operator.extent
+            )
             (top, left), (rows, cols) = (part.start for part in window), blur.shape
             own = CameraData(blur, replace(camera, observed=observed, valid=valid))
             self._parts.append((window, np.s_[top : top + rows, left : left + cols], own))

@@ -38,13 +38,16 @@ class Blur:
         scale: int = 1,
         periodic: bool = False,
         dtype: str = "float32",
+        extent: int = 0,
     ) -> None:
+        """For a part of a picture, `extent` is the height plus the width of the whole result."""
         self.kernel, self.scale, self.periodic = kernel, scale, periodic
         xp, (rows, cols) = (
             NumpyArrays(dtype, math.prod(observed_shape) * scale**2),
             observed_shape[:2],
         )
         self.convolution = Convolution(xp, _planes(kernel), (rows, cols), scale, periodic)
+        self.extent = self.convolution.extent = max(extent, self.convolution.extent)
         #: The sides of x, and the margin by which it is larger than the frame on each side.
         self.shape, self.reach = self.convolution.shape, self.convolution.reach
         down, across = (

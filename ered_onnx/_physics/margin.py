@@ -89,12 +89,22 @@ class _Band:
 
 
 class Margin:
-    """For the `observed` samples of a torus whose `sides` are both longer."""
+    """For the `observed` samples of a torus whose `sides` are both longer.
+
+    `extent` is the height plus the width of the picture that they are, or are a part of.
+    """
 
     def __init__(
-        self, xp: Arrays, kernel: Tensor, observed: Sides, sides: Sides, scale: int, ringing: Tensor
+        self,
+        xp: Arrays,
+        kernel: Tensor,
+        observed: Sides,
+        sides: Sides,
+        scale: int,
+        ringing: Tensor,
+        extent: Tensor,
     ) -> None:
-        smaller = xp.maximum(LARGE / xp.working(scale * (observed[0] + observed[1])), 1)
+        smaller = xp.maximum(LARGE / xp.working(extent), 1)
         depth = xp.integer(
             xp.minimum(DEPTH * ringing**3 * smaller**2, xp.working(sides[0] + sides[1]))
         )

@@ -101,7 +101,7 @@ class TiledPage:
                     clean = self._reference[down.outer(self._scale), across.outer(self._scale)]
                     reference = Reference(self._scored(clean).clip(0, 1), self._scored)
                 own = replace(plan, observation=plan.observation.holding(values))
-                yield Tile(own, down, across, periodic, reference)
+                yield Tile(own, down, across, periodic, reference, sum(self._shape[:2]))
             del rows
 
     def _advance_to(self, tiles: float) -> None:

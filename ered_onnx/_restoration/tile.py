@@ -40,6 +40,8 @@ class Tile:
     #: Whether the window is a whole periodic picture.
     periodic: bool
     reference: Reference | None = None
+    #: The height plus the width of the whole result.
+    extent: int = 0
 
     @property
     def values(self) -> Array:

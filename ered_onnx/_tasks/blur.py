@@ -93,7 +93,8 @@ class BlurTask(PictureTask):
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
         plan, settings = tile.plan, tile.plan.settings
         scale, stages = self.scale(settings), None
-        blur = Blur(settings.kernel, observed.shape, scale, tile.periodic, observed.dtype.name)
+        kind = (scale, tile.periodic, observed.dtype.name)
+        blur = Blur(settings.kernel, observed.shape, *kind, tile.extent)
         problem = Problem(blur, camera.likelihood(plan, observed, valid, prior))
         denoise: Denoise = prior.denoise_picture
         headroom = problem.likelihood.headroom if isinstance(problem.likelihood, Camera) else 1
