@@ -96,6 +96,11 @@ def test_a_draft_takes_fewer_calls_and_loses_little(face):
     assert 0 < default.psnr - draft.psnr < 0.8
 
 
+@pytest.mark.parametrize(("noise", "calls"), [(0, 4), (3, 4), (5, 3)])
+def test_weak_noise_gets_one_more_call(face, noise, calls):
+    assert restore(face[:24, :24], "deblur", kernel="box:3", noise=noise).calls == calls
+
+
 def test_a_count_between_two_schedules_scores_between_them(face):
     problem = {"kernel": SHAKE, "noise": 5, "reference": face}
     problem["denoiser"] = ered_onnx.Denoiser("ffdnet-color", precision="full")

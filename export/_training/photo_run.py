@@ -57,14 +57,14 @@ _DEBLUR, _SR = ("deblur/default", 3), ("sr/default", 6)
 RECIPES = {
     "small": Recipe(
         widths=(80, 64, *[80] * 8, 64),
-        turns=(_DEBLUR, _SR, _DEBLUR, ("deblur/draft", 2), _DEBLUR, _DEBLUR, ("sr/draft", 2)),
+        turns=(_DEBLUR, _SR, _DEBLUR, ("deblur/draft", 2), _DEBLUR, _DEBLUR, _SR),
         rate=9e-4,
         crops=6,
         taught=True,
     ),
     "large": Recipe(
         widths=(96,) * 13,
-        turns=(("deblur/best", 6), ("sr/best", 6), ("deblur/best", 6)),
+        turns=(("deblur/best", 6), ("sr/best", 6)),
         rate=8e-4,
         crops=8,
         taught=False,
