@@ -16,7 +16,6 @@ import onnx
 from ered_onnx._engine import chains, contract
 from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._files.atomic import write_bytes
-from ered_onnx._solvers import schedule
 from ered_onnx.export import export_checkpoint
 from ered_onnx.export._architectures.ffdnet import folded
 from ered_onnx.export._training import photo_losses, scenes
@@ -35,9 +34,6 @@ def build(folder: Path, data: Path, target: Path) -> None:
     levels = (4, scenes.SIGMA_MAX)
     examples = [scenes.draw_noisy(photographs, 48, levels, rng) for _ in range(CROPS)]
     peaks = quantise(convolutions(run.average), folded(*photo_losses.batched(examples)[1:]))
-    tables = run.fitted().tables
-    if "deblur/default" in tables:  # at weak noise, three calls lose 0.2 dB on the general four
-        tables["deblur/clean"] = schedule.load().table("deblur", "default")
     with tempfile.TemporaryDirectory() as temporary:
         weights = Path(temporary, "weights.pth")
         save({name: t.contiguous() for name, t in run.average.state_dict().items()}, weights)
@@ -46,7 +42,7 @@ def build(folder: Path, data: Path, target: Path) -> None:
             weights.with_suffix(".onnx"),
             source="KAIR's ffdnet_color.pth, trained further by scripts/train_photo.py",
             licence="MIT; trained on BSDS500, which is for research use",
-            schedule=schedule.Schedule(tables).to_json(),
+            schedule=run.fitted().to_json(),
         )
         model = onnx.load(export.path)
     (chain,) = chains.find_chains(model.graph)

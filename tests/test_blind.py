@@ -140,9 +140,7 @@ def test_a_picture_that_shows_no_kernel_is_kept(picture, reason):
         assert ered_onnx.estimate_kernel(picture).tolist() == [[1.0]]
     result = ered_onnx.restore(picture, "deblur")
     assert any(reason in note for note in result.notes)
-    error = abs(result.image - picture)
-    assert error.max() < 0.025
-    assert error[2:-2, 2:-2].max(initial=0) < 0.01
+    assert abs(result.image - picture).max() < 0.01
 
 
 def test_a_huge_picture_is_read_only_in_part(monkeypatch, scene):

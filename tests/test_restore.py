@@ -96,9 +96,16 @@ def test_a_draft_takes_fewer_calls_and_loses_little(face):
     assert 0 < default.psnr - draft.psnr < 0.8
 
 
-@pytest.mark.parametrize(("noise", "calls"), [(0, 4), (3, 4), (5, 3)])
-def test_weak_noise_gets_one_more_call(face, noise, calls):
-    assert restore(face[:24, :24], "deblur", kernel="box:3", noise=noise).calls == calls
+@pytest.mark.parametrize("given", [True, False])
+@pytest.mark.parametrize(("noise", "model"), [(1, "ffdnet-color"), (6, "photo-net")])
+def test_weak_noise_gets_ffdnet_and_its_schedule(face, noise, model, given):
+    how = {"kernel": SHAKE, "noise": noise if given else None}
+    chosen, named = (
+        restore(seen(face, SHAKE, noise), "deblur", denoiser=ered_onnx.Denoiser(name), **how)
+        for name in (None, model)
+    )
+    assert chosen.model == f"{model}.onnx"
+    np.testing.assert_array_equal(chosen.image, named.image)
 
 
 def test_a_count_between_two_schedules_scores_between_them(face):

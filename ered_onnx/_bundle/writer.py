@@ -161,7 +161,7 @@ def bundle(
         graph = radar_graph(settings, network, calls, polisher)
         built_in = settings_as_json(settings)
     else:
-        # The number of calls is fixed, so a noise level that is left open counts as a usual one.
+        # The model is fixed, so a noise level that is left open counts as a usual one.
         level = 5 if asked.noise is None else asked.noise
         planned, second = _planned(asked, prior, kernel=_STAND_IN, noise=level), None
         settings = replace(planned.settings, noise=asked.noise)

@@ -67,12 +67,10 @@ def fitted_table(settings: Settings, prior: Prior) -> Array:
     return tables.table(settings.task, str(settings.quality), settings.iterations)
 
 
-def with_fitted_steps(plan: Plan, prior: Prior, noise: float | None = None) -> Plan:
+def with_fitted_steps(plan: Plan, prior: Prior) -> Plan:
     """The quality and the number of iterations, where they are open."""
-    settings, tables = plan.settings, schedule.load(prior.info.schedule)
-    quality = settings.quality or "default"
-    calls = settings.iterations or tables.calls(settings.task, quality, noise)
-    return plan.choosing(quality=quality, iterations=calls)
+    plan = plan.choosing(quality=plan.settings.quality or "default")
+    return plan.choosing(iterations=len(fitted_table(plan.settings, prior)))
 
 
 def group_size(settings: Settings) -> int:

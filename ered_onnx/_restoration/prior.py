@@ -41,6 +41,7 @@ class Prior:
         """`specialist` names the shipped model to take if the caller named none."""
         if not callable(denoiser):
             raise InputError("the denoiser must be a Denoiser, or a function of (image, σ)")
+        self.denoiser = denoiser
         direct = TASK_OPTIONS[settings.task].direct
         #: Whether the run follows a fitted schedule, for which there are models of their own.
         self.scheduled = settings.method == "fast" and not direct and settings.sigma is None

@@ -31,7 +31,6 @@ TRAIT_HIGH = np.array([math.log(60 / 255), 0.0, 0.0, math.log(4)])
 TRAIT_SPREAD = np.array([1.5, 1.5, 1.0, 1.0])
 LEAST_NOISE = math.exp(TRAIT_LOW[0])
 GENERAL_CALLS = 8
-_CLEAN = 4 / 255
 # A feature is the product of two entries of (1, traits).
 FEATURE_PAIRS = ((0, 0), (0, 1), (0, 2), (0, 3), (0, 4), (1, 1), (1, 2), (1, 3))
 
@@ -98,13 +97,6 @@ class Schedule:
     def to_json(self) -> str:
         tables = {key: table.astype(float).round(4).tolist() for key, table in self.tables.items()}
         return json.dumps({"format_version": FORMAT_VERSION, "tables": tables}) + "\n"
-
-    def calls(self, key: str, quality: str, noise: float | None) -> int:
-        """A model may have a longer table for weak noise, where more detail is left to find."""
-        clean = self.tables.get(f"{key}/clean")
-        if quality == "default" and clean is not None and noise is not None and noise < _CLEAN:
-            return len(clean)
-        return len(self.table(key, quality))
 
     def table(self, key: str, quality: str, steps: int | None = None) -> Array:
         """The fitted table, or one interpolated from it with `steps` steps.

@@ -84,7 +84,7 @@ class BlurTask(PictureTask):
         return LARGE_PHOTO_NET if settings.quality == "best" else PHOTO_NET
 
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
-        return with_fitted_steps(plan, prior, plan.noise)
+        return with_fitted_steps(plan, prior)
 
     def context(self, plan: Plan, sight: int) -> int:
         kernel = plan.settings.kernel

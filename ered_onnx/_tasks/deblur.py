@@ -11,6 +11,7 @@ from ered_onnx._restoration.kernel_source import frozen_kernel
 from ered_onnx._restoration.observation import Observation
 from ered_onnx._restoration.plan import Plan
 from ered_onnx._restoration.prior import Prior
+from ered_onnx._restoration.settings import Settings
 from ered_onnx._tasks.blur import BlurTask
 from ered_onnx._tasks.camera import ceiling_of
 from ered_onnx._types import Array
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 # colour picture has been through a camera's processing, and no kernel describes that.
 _GREY_ERROR, _COLOUR_ERROR = 0.06, 0.45
 _DOUBTED = 1.4  # times as much, where the estimate comes with a note
+# Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
+_WEAK_NOISE = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +42,10 @@ def estimated_kernel(observation: Observation, size: int | None) -> "Estimate":
 
 
 class Deblur(BlurTask):
+    def model(self, settings: Settings) -> str:
+        weak = settings.noise is not None and settings.noise < _WEAK_NOISE
+        return "" if weak and settings.quality in (None, "default") else super().model(settings)
+
     def with_kernel(self, plan: Plan, prior: Prior) -> Plan:
         found = estimated_kernel(plan.observation, plan.settings.kernel_size)
         share = _COLOUR_ERROR if plan.observation.shape[2:] else _GREY_ERROR

@@ -68,7 +68,11 @@ class Task(ABC):
                 raise InputError(
                     f"{flag(name)} is on a scale where white is 255, and is far above it"
                 )
-        return [self._with_method(plan.noting(*notes), prior) for plan in plans]
+        # What was estimated may call for another model.
+        return [
+            self._with_method(plan.noting(*notes), self.prior(prior.denoiser, plan.settings))
+            for plan in plans
+        ]
 
     def squared_norm(self, plan: Plan) -> float | None:
         """‖A‖², for an operator that the settings do not describe."""
