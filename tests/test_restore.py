@@ -135,7 +135,9 @@ def test_threads_share_a_denoiser_and_the_seed_decides(face, capfd):
 @pytest.mark.parametrize("noise", [None, 5, 5 / 16])
 def test_twelve_bits_in_sixteen_are_restored_as_well_as_full_range(face, noise):
     observed = seen(face, SHAKE, 5).clip(0, 1)
-    full = restore((observed * 65535).astype(np.uint16), "deblur", kernel=SHAKE, noise=5).image
+    full = restore(
+        (observed * 65535).astype(np.uint16), "deblur", kernel=SHAKE, noise=noise and 5
+    ).image
     dark = restore((observed * 4095).round().astype(np.uint16), "deblur", kernel=SHAKE, noise=noise)
     assert psnr(dark.image / 4095, face) == pytest.approx(psnr(full / 65535, face), abs=0.1)
 

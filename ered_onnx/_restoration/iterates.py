@@ -15,6 +15,7 @@ from ered_onnx._solvers.fast import fast
 from ered_onnx._types import Array, Denoise
 from ered_onnx.transforms import named
 
+_BEST_INT8_FROM = 15 / 255
 _SAMPLES = 10  # of a family of transformations that has no exact mean
 #: A run's starting point, and its iterates.
 Iterates = tuple[Array, Iterator[Array]]
@@ -52,7 +53,7 @@ def partly_rough(prior: Prior, plan: Plan, observed: Array, last_sigma: float) -
     if plan.settings.quality == "draft":
         early = last = draft
     elif plan.settings.quality == "best":
-        last = math.inf
+        early, last = max(early, _BEST_INT8_FROM), math.inf
 
     def denoise(picture: Array, sigma: float) -> Array:
         # What the last call rounds, no later step can repair.
