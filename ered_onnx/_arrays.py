@@ -21,6 +21,9 @@ Tensor = Any
 
 # SciPy's transforms are faster, but importing them takes longer than a small picture's work.
 _SCIPY_FROM = 700_000  # values
+# Past this many real multiplications OpenBLAS starts threads, which then spin for a tenth of a
+# second beside those of the denoiser and of other tiles.
+_ONE_THREAD = 1 << 18
 
 
 class Arrays(Protocol):
@@ -49,6 +52,9 @@ class Arrays(Protocol):
 
     def mix(self, matrix: Array, planes: Tensor) -> Tensor:
         """The matrix times the channels of each pixel."""
+
+    def product(self, left: Tensor, right: Tensor) -> Tensor:
+        """`@`, for complex matrices with a side as long as a picture's."""
 
     def rfft(self, planes: Tensor, length: Tensor) -> Tensor:
         """Across, after padding with zeros to `length`."""
@@ -90,6 +96,9 @@ class Eager:
 
     def integer(self, x: Tensor) -> int:
         return int(x if isinstance(x, int | float) else x.item())
+
+    def product(self, left: Tensor, right: Tensor) -> Tensor:
+        return left @ right
 
     def fast_length(self, length: int) -> int:
         lengths = fast_lengths()
@@ -144,6 +153,17 @@ class NumpyArrays(Eager):
         # A row at a time, or BLAS would start threads that spin beside the denoiser's.
         np.matmul(matrix.astype(parts.dtype), parts.swapaxes(0, 1), out=mixed.swapaxes(0, 1))
         return mixed.view(planes.dtype)
+
+    def product(self, left: Array, right: Array) -> Array:
+        """In real numbers and a few rows at a time, so that BLAS keeps to this thread."""
+        real, (*batch, rows, inner), cols = left.real.dtype, left.shape, right.shape[-1]
+        both = np.stack([right, 1j * right], -2).reshape(*right.shape[:-2], 1, 2 * inner, cols)
+        step = min(max(_ONE_THREAD // (4 * inner * cols), 2), rows)
+        padded = np.zeros((*batch, rows + -rows % step, inner), left.dtype)
+        padded[..., :rows, :] = left
+        blocks = padded.view(real).reshape(*batch, -1, step, 2 * inner)
+        result = (blocks @ np.ascontiguousarray(both).view(real)).view(left.dtype)
+        return result.reshape(*result.shape[:-3], -1, cols)[..., :rows, :]
 
     def rfft(self, planes: Array, length: int) -> Array:
         return self._transform("rfft", planes, length, -1)

@@ -121,6 +121,9 @@ class GraphArrays:
 
         return self.graph.remembered((length.name, dtype, half), made)
 
+    def product(self, left: Tensor, right: Tensor) -> Tensor:
+        return left @ right
+
     def rfft(self, planes: Value, length: Value) -> Complex:
         matrix = self._matrix(length, planes, half=True)[: planes.shape[-1]]
         return _each(matrix, lambda part: planes @ part)

@@ -27,7 +27,7 @@ def transfer(xp: Arrays, kernel: Tensor, origin: Sides, sides: Sides, kept: Tens
     (rows, cols), taps = sides, xp.double(kernel)
     down = waves(xp, xp.arange(rows), xp.arange(taps.shape[-2]) - origin[0], rows)
     across = waves(xp, xp.arange(taps.shape[-1]) - origin[1], xp.arange(kept), cols)
-    return xp.working(down) @ xp.working(xp.complex(taps, 0 * taps) @ across)
+    return xp.product(xp.working(down), xp.working(xp.product(xp.complex(taps, 0 * taps), across)))
 
 
 def forward(xp: Arrays, planes: Tensor, sides: Sides) -> Tensor:
