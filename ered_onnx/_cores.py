@@ -9,7 +9,8 @@ from contextvars import copy_context
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
-_S, _T = TypeVar("_S"), TypeVar("_T")
+_S = TypeVar("_S")
+_T = TypeVar("_T")
 # What holds a group's quota and its period, in cgroups of version 2 and of version 1.
 _UNIFIED, _SEPARATE = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 _THREAD = threading.local()
