@@ -117,7 +117,7 @@ model = together(
         ("auto", "full"),
         default="auto",
         show_default=True,
-        help="With auto, fast makes its early calls in int8 on processors where that pays.",
+        help="With auto, fast calls the denoiser in int8 where that pays and the noise hides it.",
     ),
     click.option("--threads", type=int, help="For the denoiser on the CPU.  [default: every core]"),
     click.option("--model-noise", type=float, help="Another tool's model: its one noise level."),
