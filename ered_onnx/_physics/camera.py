@@ -76,7 +76,7 @@ class CameraData:
             rough = plain.first_guess(_ROUGHNESS * weight, _ROUGHNESS * smoothness, chroma)
         self.rough, x = rough if self._trial else None, grid.latent(rough).clip(0, _BRIGHTEST)
         blurred = grid.forward(self._curve.decode(x))
-        blurred += exposure.trust * exposure.samples.misfit(blurred)
+        blurred += exposure.pull(blurred)
         self._warm, x = (blurred, np.zeros_like(blurred)), planes.smoothed(x, 2)
         del plain, rough
         return self._curved_step(point, x, weight + _FIRST_SMOOTHNESS * smoothness, effort)
@@ -88,7 +88,7 @@ class CameraData:
             return self._curved_step(near, near, weight + _LATER_SMOOTHNESS * smoothness, effort)
         # The plain step is the answer wherever nothing is clipped, and the start elsewhere.
         blurred = grid.forward(near)
-        misfit = exposure.trust * exposure.samples.misfit(blurred)
+        misfit = exposure.pull(blurred)
         change = grid.forward(grid.latent(self._plain.correction(self._y(misfit), *penalty)))
         start = (blurred + change, exposure.inside * (misfit - change))
         return self._x(linear_step(grid, exposure.samples, near, penalty, start, effort))
@@ -96,7 +96,7 @@ class CameraData:
     def unclipped(self, x: Array) -> Array:
         """With no curve, the observation that pulls on `x` in the plain step as ours does here."""
         exposure, blurred = self.exposure, self._grid.forward(self._grid.latent(x))
-        return self._y(blurred + exposure.trust * exposure.samples.misfit(blurred))
+        return self._y(blurred + exposure.pull(blurred))
 
     def _curved_step(self, point: Array, x: Array, weight: float, effort: Effort) -> Array:
         samples, start = self.exposure.samples, (x, *self._warm)

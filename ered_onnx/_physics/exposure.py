@@ -74,6 +74,10 @@ class Exposure:
     #: The least stored value of each pixel of the result, where it is above 0.
     least: Array | None
 
+    def pull(self, blurred: Array) -> Array:
+        """The misfit of a blurred scene, as far as each sample is trusted."""
+        return self.trust * self.samples.misfit(blurred)
+
 
 def read_exposure(blur: PlaneBlur, camera: Camera, with_lamps: bool) -> Exposure:
     stored, noise, curve = blur.samples(camera.observed), float(camera.noise), camera.curve

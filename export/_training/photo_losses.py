@@ -17,15 +17,15 @@ SOLVER_SIDE = 112
 
 
 class AnySize(nn.Module):
-    """Pads to a network's grid and crops again, as its exported graph does."""
+    """Pads to even sides and crops again, as the exported graph does."""
 
-    def __init__(self, network: BatchDenoise, grid: int = 2) -> None:
+    def __init__(self, network: BatchDenoise) -> None:
         super().__init__()
-        self.network, self.grid = network, grid
+        self.network = network
 
     def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
         rows, cols = image.shape[2:]
-        padded = functional.pad(image, (0, -cols % self.grid, 0, -rows % self.grid), "replicate")
+        padded = functional.pad(image, (0, cols % 2, 0, rows % 2), "replicate")
         return self.network(padded, sigma)[..., :rows, :cols]
 
 
