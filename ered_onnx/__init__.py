@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from ered_onnx._pipeline.arrays import restore
     from ered_onnx._pipeline.degrade import degrade
     from ered_onnx._pipeline.psf import estimate_kernel
-    from ered_onnx._restoration.results import Progress, Result, Run, SpeckleCheck, Step
-    from ered_onnx._restoration.settings import Settings
+    from ered_onnx._records.results import Progress, Result, Run, SpeckleCheck, Step
+    from ered_onnx._records.settings import Settings
     from ered_onnx._solvers.equivariant import EquivariantDenoiser
     from ered_onnx.operators import Operator
     from ered_onnx.transforms import Transform
@@ -49,8 +49,8 @@ _HOMES = {
     "_pipeline.arrays": ("restore",),
     "_pipeline.degrade": ("degrade",),
     "_pipeline.psf": ("estimate_kernel",),
-    "_restoration.results": ("Progress", "Result", "Run", "SpeckleCheck", "Step"),
-    "_restoration.settings": ("Settings",),
+    "_records.results": ("Progress", "Result", "Run", "SpeckleCheck", "Step"),
+    "_records.settings": ("Settings",),
     "_solvers.equivariant": ("EquivariantDenoiser",),
     "operators": ("Operator",),
     "transforms": ("Transform",),

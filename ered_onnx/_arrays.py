@@ -19,7 +19,7 @@ from ered_onnx._types import Array
 #: An array, a number or a size, of whichever library is at work.
 Tensor = Any
 
-# SciPy's transforms are faster, but importing them takes longer than a small picture's work.
+# SciPy's transforms are faster, but importing them takes longer than a small image's work.
 _SCIPY_FROM = 700_000  # values
 # Past this many real multiplications OpenBLAS starts threads, which then spin for a tenth of a
 # second beside those of the denoiser and of other tiles.
@@ -54,7 +54,7 @@ class Arrays(Protocol):
         """The matrix times the channels of each pixel."""
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
-        """`@`, for complex matrices with a side as long as a picture's."""
+        """`@`, for complex matrices with a side as long as an image's."""
 
     def rfft(self, planes: Tensor, length: Tensor) -> Tensor:
         """Across, after padding with zeros to `length`."""
@@ -74,7 +74,7 @@ class Arrays(Protocol):
 
 @cache
 def fast_lengths() -> list[int]:
-    """Those with no prime factor above 11, up to a side that no picture in memory has."""
+    """Those with no prime factor above 11, up to a side that no image in memory has."""
     longest, lengths = 1 << 20, [1]
     for prime in (2, 3, 5, 7, 11):
         lengths = [n * prime**k for n in lengths for k in range(21) if n * prime**k <= longest]
@@ -112,7 +112,7 @@ class Eager:
 
 
 class NumpyArrays(Eager):
-    """For work in `dtype` on pictures of about `size` values."""
+    """For work in `dtype` on images of about `size` values."""
 
     exp, log = elementwise(math.exp, np.exp), elementwise(math.log, np.log)
     sin = elementwise(math.sin, np.sin)

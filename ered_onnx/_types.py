@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
-# (picture, σ) -> picture. Pictures are H×W or H×W×C, and σ is in the picture's own units.
+# (image, σ) -> image. Images are H×W or H×W×C, and σ is in the image's own units.
 Denoise = Callable[[Array, float], Array]
 
 
 class Windowed(Protocol):
-    """A picture, H×W or H×W×3, that is read a window at a time. An array is one."""
+    """An image, H×W or H×W×3, that is read a window at a time. An array is one."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...

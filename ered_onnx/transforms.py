@@ -1,6 +1,6 @@
 """The random transformations G of ERED, each with its transposed Jacobian Jᵀ.
 
-Pictures are H×W or H×W×C. To add a transformation, subclass `Transform` and pass an instance as
+Images are H×W or H×W×C. To add a transformation, subclass `Transform` and pass an instance as
 the `transform` setting.
 """
 
@@ -36,7 +36,7 @@ class Transform(ABC):
     isometry: bool = True
 
     def draw(self, shape: tuple[int, ...], sigma: float, rng: np.random.Generator) -> Any:
-        """A random `g` for a picture of this shape, to be denoised at `sigma`."""
+        """A random `g` for an image of this shape, to be denoised at `sigma`."""
         if not self.elements:
             raise NotImplementedError(f"{type(self).__name__} must define `elements` or `draw`")
         return self.elements[int(rng.integers(len(self.elements)))]
@@ -87,7 +87,7 @@ class Rotation(Transform):
 
 
 class Translation(Transform):
-    """A circular shift by `g`, uniform over the picture."""
+    """A circular shift by `g`, uniform over the image."""
 
     def draw(self, shape: tuple[int, ...], sigma: float, rng: np.random.Generator) -> Array:
         return rng.integers(shape[:2])

@@ -13,7 +13,7 @@ from ered_onnx.export._network import TorchDenoiser
 from ered_onnx.export._samples import sample
 
 TOLERANCES = {"fp32": 1e-4, "fp16": 2e-2}
-# Height, width, and where in the model's range the noise of each picture of the batch lies.
+# Height, width, and where in the model's range the noise of each image of the batch lies.
 # None is the traced shape, so whatever the tracer froze shows.
 _CASES = ((48, 64, [0.5]), (37, 21, [0.02, 0.25, 1.0]), (19, 42, [0.1]), (1, 3, [0.75]))
 

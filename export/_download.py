@@ -6,7 +6,7 @@ from pathlib import Path
 import pooch
 
 from ered_onnx._engine.catalogue import Published
-from ered_onnx._files.atomic import replacing
+from ered_onnx._files.disk.atomic import replacing
 from ered_onnx.errors import ModelError
 from ered_onnx.export._checkpoint import read_weights
 

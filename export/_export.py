@@ -15,7 +15,7 @@ from torch import nn
 
 from ered_onnx._engine.catalogue import PUBLISHED
 from ered_onnx._engine.contract import ModelInfo
-from ered_onnx._files.atomic import check_writable, same_file, write_bytes
+from ered_onnx._files.disk.atomic import check_writable, same_file, write_bytes
 from ered_onnx._files.quiet import quietly
 from ered_onnx._solvers.schedule import Schedule
 from ered_onnx.errors import EredError, InputError, ModelError
@@ -35,7 +35,7 @@ class Export:
 
     path: Path
     info: ModelInfo
-    #: The largest difference from PyTorch in the check, for pictures in [0, 1].
+    #: The largest difference from PyTorch in the check, for images in [0, 1].
     max_error: float
     #: What the checkpoint could not tell, and what was taken for it.
     notes: tuple[str, ...] = ()

@@ -68,14 +68,14 @@ def _add_frame(graph: onnx.GraphProto, multiple: int) -> None:
 
 def _declare(graph: onnx.GraphProto, info: ModelInfo) -> None:
     # Declared anew, because the tracer drops an input that the network ignores.
-    picture: list[str | int] = ["batch", info.channels, "height", "width"]
-    inputs: dict[str, list[str | int]] = {IMAGE: picture, SIGMA: ["batch"]}
+    image: list[str | int] = ["batch", info.channels, "height", "width"]
+    inputs: dict[str, list[str | int]] = {IMAGE: image, SIGMA: ["batch"]}
     if info.noise == "log-speckle":
         inputs[CORRELATION] = ["batch", 2]
     del graph.input[:], graph.output[:], graph.value_info[:]
     for name, shape in inputs.items():
         graph.input.append(helper.make_tensor_value_info(name, TensorProto.FLOAT, shape))
-    graph.output.append(helper.make_tensor_value_info(DENOISED, TensorProto.FLOAT, picture))
+    graph.output.append(helper.make_tensor_value_info(DENOISED, TensorProto.FLOAT, image))
 
 
 def _tidy(graph: onnx.GraphProto) -> None:

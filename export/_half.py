@@ -1,6 +1,6 @@
 """Half precision for the convolutions and what lies between them.
 
-All that touches the picture itself (padding, the σ plane, a final x − net(x)) stays in float32:
+All that touches the image itself (padding, the σ plane, a final x − net(x)) stays in float32:
 it costs little time, and half precision resolves only 1/2048 near white.
 """
 

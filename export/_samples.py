@@ -7,7 +7,7 @@ from ered_onnx._engine.contract import CORRELATION, IMAGE, SIGMA, ModelInfo
 
 
 def sample(info: ModelInfo, height: int, width: int, positions: list[float]) -> dict[str, Tensor]:
-    """Noisy pictures, one for each position (0 to 1) in the model's range of noise levels."""
+    """Noisy images, one for each position (0 to 1) in the model's range of noise levels."""
     generator = torch.Generator().manual_seed(height * 1000 + width)
     shape = (len(positions), info.channels, height, width)
     sigma = (info.sigma_min + torch.tensor(positions) * (info.sigma_max - info.sigma_min)) / 255

@@ -10,7 +10,7 @@ import numpy as np
 from skimage import data
 
 import ered_onnx
-from ered_onnx._files.pictures import read_array, write_array
+from ered_onnx._files.images import read_array, write_array
 from ered_onnx._jobs.plot import joined, panel
 from ered_onnx._types import Array
 
@@ -75,7 +75,7 @@ def draw(name: str, example: Example) -> None:
     after = read_array(ROOT / words[words.index("-o") + 1])
     title = " ".join(words[words.index("--task") :])
     panels = [panel(before[shown], example.title), panel(after[shown], title)]
-    write_array(ROOT / "docs" / "pictures" / f"{name}.jpg", joined(panels, 1) / 255)
+    write_array(ROOT / "docs" / "images" / f"{name}.jpg", joined(panels, 1) / 255)
 
 
 if __name__ == "__main__":

@@ -76,7 +76,10 @@ def check_types() -> None:
         shutil.copytree(ROOT / "ered_onnx", staged / "ered_onnx", ignore=only_code)
         for package in ("export", "models"):
             shutil.copytree(ROOT / package, staged / "ered_onnx" / package, ignore=only_code)
-        shutil.copytree(ROOT / "scripts", staged, ignore=only_code, dirs_exist_ok=True)
+        for script in (ROOT / "scripts").glob("*.py"):
+            shutil.copy(script, staged)
+        for group in ("benchmarks", "training"):  # whose scripts import those beside them
+            shutil.copytree(ROOT / "scripts" / group, staged, ignore=only_code, dirs_exist_ok=True)
         settings = ("--config-file", ROOT / "pyproject.toml", "--cache-dir", ROOT / ".mypy_cache")
         python("-m", "mypy", *settings, ".", folder=staged)
 

@@ -47,9 +47,9 @@ def run(capfd):
 def photo():
     """The sample photograph, 512×512 RGB in [0, 1]."""
     path = Path(__file__).parents[1] / "samples" / "astronaut.png"
-    picture = np.asarray(Image.open(path), np.float32) / 255
-    picture.flags.writeable = False
-    return picture
+    image = np.asarray(Image.open(path), np.float32) / 255
+    image.flags.writeable = False
+    return image
 
 
 @pytest.fixture(scope="session")

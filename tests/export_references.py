@@ -108,7 +108,7 @@ def gradient_step(weights, x, sigma, activation=functional.elu, create_graph=Fal
 _DNCNN = ["in_conv", "conv_list.0", "conv_list.1", "out_conv"]
 _FFDNET = ["blocks.0.0", "blocks.1.0", "blocks.2.0", "blocks.3"]
 
-# Architecture, size multiple, channels -> weights, (weights, picture, sigma) -> denoised.
+# Architecture, size multiple, channels -> weights, (weights, image, sigma) -> denoised.
 LAYOUTS = {
     "dncnn-kair": ("DnCNN", 1, lambda c: stack_weights(c, c), lambda w, x, s: x - _chain(w, x)),
     "dncnn-deepinv": (

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 from ered_onnx import transforms
-from ered_onnx._physics.deconvolution import OPPONENT
-from ered_onnx._physics.linear import Blur, BlurData
+from ered_onnx._physics.blur.deconvolution import OPPONENT
+from ered_onnx._physics.blur.operator import Blur, BlurData
 from ered_onnx._physics.speckle import SpeckleData
 
 BLURS = [(scale, periodic) for scale in (1, 2, 3, 4) for periodic in (False, True)]
@@ -19,7 +19,7 @@ seeds = st.integers(0, 1000)
 
 
 def a_blur(shape, kernel_shape, scale, periodic, rng):
-    """A lopsided kernel, its operator, and a picture that the operator takes."""
+    """A lopsided kernel, its operator, and an image that the operator takes."""
     kernel = rng.random(kernel_shape)
     kernel /= kernel.sum()
     blur = Blur(kernel, shape, scale, periodic, "float64")

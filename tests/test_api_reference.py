@@ -10,7 +10,7 @@ import pytest
 
 import ered_onnx
 from ered_onnx import errors, transforms
-from ered_onnx._restoration import choices
+from ered_onnx._records import choices
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
 SECTIONS = dict(re.findall(r"^### (\S+)\n(.*?)(?=^#|\Z)", PAGE, re.M | re.S))

@@ -15,7 +15,7 @@ from PIL import Image
 
 from ered_onnx._jobs.ledger import NAME
 
-PICTURES = ["a.png", "sub/B.JPG", "sub/deep/写真 é.tif"]
+IMAGES = ["a.png", "sub/B.JPG", "sub/deep/写真 é.tif"]
 COMMAND = ("restore", "in", "-o", "out", "--task", "denoise", "--noise", 10)
 
 
@@ -32,9 +32,9 @@ def listing(folder):
 @pytest.fixture(autouse=True)
 def inputs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for seed, name in enumerate(PICTURES):
+    for seed, name in enumerate(IMAGES):
         save(f"in/{name}", seed)
-    Path("in/notes.txt").write_text("no picture")
+    Path("in/notes.txt").write_text("no image")
     Path("in/._a.png").write_text("a resource fork")
 
 
@@ -42,11 +42,11 @@ def test_names_are_kept_and_a_bad_file_does_not_stop_the_rest(run):
     Path("in/0-empty.png").touch()
     outcome = run(*COMMAND, "--report", "r.json")
     assert outcome.refused("0-empty.png") and "3 restored, 0 already done, 1 failed" in outcome.out
-    assert sorted(listing("out")) == PICTURES
+    assert sorted(listing("out")) == IMAGES
     report = json.loads(Path("r.json").read_text())
     assert (len(report["runs"]), len(report["failed"])) == (3, 1)
-    run("restore", f"in/{PICTURES[2]}", "-o", "alone.tif", *COMMAND[4:])
-    assert Path("alone.tif").read_bytes() == listing("out")[PICTURES[2]]
+    run("restore", f"in/{IMAGES[2]}", "-o", "alone.tif", *COMMAND[4:])
+    assert Path("alone.tif").read_bytes() == listing("out")[IMAGES[2]]
 
 
 def test_only_what_is_missing_damaged_or_changed_is_done_again(run):
@@ -90,7 +90,7 @@ def test_inputs_are_never_overwritten_and_outputs_never_shared(run):
 def test_an_output_folder_inside_the_input_is_not_read_again(run):
     for _ in range(2):
         run(*COMMAND, "-o", "in/done")
-    assert sorted(listing("in/done")) == PICTURES
+    assert sorted(listing("in/done")) == IMAGES
 
 
 def command_line():
@@ -128,5 +128,5 @@ def test_a_full_disk_leaves_no_half_file(run):
 
     ended = subprocess.run(command_line(), capture_output=True, text=True, preexec_fn=limit)
     assert ended.returncode == 1 and len(ended.stderr.splitlines()) == 1
-    assert sorted(listing("out")) == PICTURES
+    assert sorted(listing("out")) == IMAGES
     assert "1 restored, 3 already done" in run(*COMMAND).out

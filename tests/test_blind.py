@@ -33,8 +33,8 @@ def likeness(first, second):
     return match / np.linalg.norm(first) / np.linalg.norm(second)
 
 
-def as_bytes(picture):
-    return (255 * picture).clip(0, 255).round().astype(np.uint8)
+def as_bytes(image):
+    return (255 * image).clip(0, 255).round().astype(np.uint8)
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +74,7 @@ def test_a_given_size_bounds_the_kernel(scene, blur):
     assert 3 < max(kernel.shape) <= 7
 
 
-def test_two_blurs_in_one_picture_are_noticed(photo):
+def test_two_blurs_in_one_image_are_noticed(photo):
     clean = photo[30:270, 60:460].mean(2)
     across, down = (
         np.pad(np.ones((1, 15)) / 15, ((7, 7), (0, 0))).transpose(axes) for axes in ((0, 1), (1, 0))
@@ -119,7 +119,7 @@ def test_lights_draw_the_kernel_unless_they_may_be_things(bent):
     assert likeness(found, kernel) > 0.85 if bent else found is None
 
 
-def test_a_sharp_picture_comes_back_nearly_unchanged(scene):
+def test_a_sharp_image_comes_back_nearly_unchanged(scene):
     observed, clean = shot(scene, np.ones((1, 1)))
     result = ered_onnx.restore(observed, "deblur")
     assert ered_onnx.psnr(result.image, clean) > 42
@@ -127,7 +127,7 @@ def test_a_sharp_picture_comes_back_nearly_unchanged(scene):
 
 
 @pytest.mark.parametrize(
-    ("picture", "reason"),
+    ("image", "reason"),
     [
         (np.full((1, 1), 0.5), "too small"),
         (np.linspace(0, 1, 4000).reshape(10, 400), "too small"),
@@ -135,15 +135,15 @@ def test_a_sharp_picture_comes_back_nearly_unchanged(scene):
         (np.tile(np.linspace(0.2, 0.8, 80), (80, 1)), "too few edges"),
     ],
 )
-def test_a_picture_that_shows_no_kernel_is_kept(picture, reason):
+def test_an_image_that_shows_no_kernel_is_kept(image, reason):
     with pytest.warns(UserWarning, match=reason):
-        assert ered_onnx.estimate_kernel(picture).tolist() == [[1.0]]
-    result = ered_onnx.restore(picture, "deblur")
+        assert ered_onnx.estimate_kernel(image).tolist() == [[1.0]]
+    result = ered_onnx.restore(image, "deblur")
     assert any(reason in note for note in result.notes)
-    assert abs(result.image - picture).max() < 0.01
+    assert abs(result.image - image).max() < 0.01
 
 
-def test_a_huge_picture_is_read_only_in_part(monkeypatch, scene):
+def test_a_huge_image_is_read_only_in_part(monkeypatch, scene):
     monkeypatch.setattr(regions, "_SIDE", 100)
     read = []
 

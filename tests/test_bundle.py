@@ -1,4 +1,4 @@
-"""A bundle, run by plain ONNX Runtime, gives the picture that `restore` gives."""
+"""A bundle, run by plain ONNX Runtime, gives the image that `restore` gives."""
 
 import json
 import subprocess
@@ -16,7 +16,8 @@ import ered_onnx
 from ered_onnx._bundle.arrays import GraphArrays
 from ered_onnx._engine.catalogue import shipped_models
 from ered_onnx._engine.graph import Graph
-from ered_onnx._physics import fourier, kernels, speckle
+from ered_onnx._physics import kernels, speckle
+from ered_onnx._physics.blur import fourier
 from ered_onnx._physics.speckle import from_intensity
 from ered_onnx._solvers import schedule
 
@@ -87,8 +88,8 @@ def toy(tmp_path):
             "column": np.array([-1, 1, 1, 1]),
             "mix": np.array([0.4, -0.2], np.float32),
         }
-        picture = ["batch", channels, "height", "width"]
-        inputs, node = {"image": picture, "sigma": ["batch"]}, helper.make_node
+        image = ["batch", channels, "height", "width"]
+        inputs, node = {"image": image, "sigma": ["batch"]}, helper.make_node
         level = [node("Identity", ["sigma"], ["level"])]
         if info.noise == "log-speckle":
             inputs["correlation"] = ["batch", 2]
@@ -110,7 +111,7 @@ def toy(tmp_path):
             nodes,
             "toy",
             [helper.make_tensor_value_info(name, 1, shape) for name, shape in inputs.items()],
-            [helper.make_tensor_value_info("denoised", 1, picture)],
+            [helper.make_tensor_value_info("denoised", 1, image)],
             [numpy_helper.from_array(array, name) for name, array in constants.items()],
         )
         opsets = [helper.make_opsetid("", opset)]
@@ -237,12 +238,12 @@ def test_holes_come_back_as_they_came_and_do_not_darken_their_shore(bundled):
 def test_a_bad_input_fails_the_run_and_is_named(bundled, toy):
     deblur = bundled("deblur", model=toy())
     despeckle = bundled("despeckle", model=toy(), sar="db", correlation="input")
-    picture = {"observation": scene(), "kernel": SHAKE, "noise": 1}
+    image = {"observation": scene(), "kernel": SHAKE, "noise": 1}
     radar = {"observation": speckled(1, "db"), "looks": 1, "correlation": (0, 0)}
     for run, good, name, values in [
-        (deblur, picture, "observation", [scene() * np.nan]),
-        (deblur, picture, "kernel", [[[1, -1]], [[0]], [[1, np.inf]], [[np.nan]]]),
-        (deblur, picture, "noise", [-1, np.nan, np.inf]),
+        (deblur, image, "observation", [scene() * np.nan]),
+        (deblur, image, "kernel", [[[1, -1]], [[0]], [[1, np.inf]], [[np.nan]]]),
+        (deblur, image, "noise", [-1, np.nan, np.inf]),
         (despeckle, radar, "looks", [0, np.nan]),
         (despeckle, radar, "correlation", [(0, 1), (-0.1, 0)]),
     ]:

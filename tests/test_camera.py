@@ -7,12 +7,13 @@ from scipy import ndimage, optimize
 from skimage import color
 
 from ered_onnx import InputError, Settings, degrade, psnr, restore, restore_file
-from ered_onnx._physics import camera as camera_module
-from ered_onnx._physics import highlights, tone
-from ered_onnx._physics.camera import CameraData
-from ered_onnx._physics.exposure import Camera
-from ered_onnx._physics.linear import Blur
-from ered_onnx._physics.planes import PlaneBlur
+from ered_onnx._physics import tone
+from ered_onnx._physics.blur.operator import Blur
+from ered_onnx._physics.blur.planes import PlaneBlur
+from ered_onnx._physics.camera import highlights
+from ered_onnx._physics.camera import problem as camera_module
+from ered_onnx._physics.camera.exposure import Camera
+from ered_onnx._physics.camera.problem import CameraData
 from ered_onnx._physics.splitting import Effort, Samples, curved_step, linear_step
 
 SHAKE = Settings(task="deblur", kernel="shake:11,2").kernel
@@ -27,8 +28,8 @@ def shot(scene, curve=tone.NONE, noise=2):
     return (noisy.clip(0, 255).round() / 255).astype(np.float32)
 
 
-def unchanged(picture, sigma):
-    return picture
+def unchanged(image, sigma):
+    return image
 
 
 def chosen(observed, **settings):
@@ -114,7 +115,7 @@ def test_auto_is_the_default_only_for_fast_deblurring(photo):
     assert restore(observed, "sr", denoiser=unchanged, iterations=1).settings.tone_curve == "none"
 
 
-def test_metadata_decides_where_the_picture_cannot(photo, tmp_path, run):
+def test_metadata_decides_where_the_image_cannot(photo, tmp_path, run):
     small = Image.fromarray((255 * shot(photo[70:102, 170:202])).round().astype(np.uint8))
     exif, linear, power = Image.Exif(), PngImagePlugin.PngInfo(), PngImagePlugin.PngInfo()
     exif[0x010F] = "a maker"

@@ -22,12 +22,12 @@ STEEP = CameraNoise(
 )
 
 
-def shot(picture, level=6, sensor=PROCESSED):
-    return add_camera_noise(picture, level, np.random.default_rng(0), sensor).clip(0, 1)
+def shot(image, level=6, sensor=PROCESSED):
+    return add_camera_noise(image, level, np.random.default_rng(0), sensor).clip(0, 1)
 
 
-def reading(picture):
-    return NoiseReading.of(draw_sample(picture).patches, None, False, certainty=0.6)
+def reading(image):
+    return NoiseReading.of(draw_sample(image).patches, None, False, certainty=0.6)
 
 
 def is_noted(result):
@@ -79,8 +79,8 @@ def test_white_noise_in_the_colours_outweighs_a_doubt(monkeypatch, portrait, chr
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick", "page", "chelsea", "logo"])
 def test_texture_and_lettering_are_not_taken_for_noise(name):
-    picture = getattr(data, name)() / 255
-    found = reading(picture[..., :3] if picture.ndim == 3 else picture)
+    image = getattr(data, name)() / 255
+    found = reading(image[..., :3] if image.ndim == 3 else image)
     assert found.camera is None
     assert found.white < 3
 
@@ -92,9 +92,9 @@ def test_too_little_is_not_judged(shape):
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 9), (8, 5, 3)])
 def test_whitening_is_undone(shape):
-    picture = np.random.default_rng(0).uniform(-0.5, 2, shape)
-    kept = remove_camera_noise(picture, STEEP, lambda x, sigma: x)
-    np.testing.assert_allclose(kept, picture, atol=1e-5)
+    image = np.random.default_rng(0).uniform(-0.5, 2, shape)
+    kept = remove_camera_noise(image, STEEP, lambda x, sigma: x)
+    np.testing.assert_allclose(kept, image, atol=1e-5)
 
 
 def test_the_denoiser_is_shown_whiter_noise_of_its_sigma():
@@ -110,9 +110,9 @@ def test_the_denoiser_is_shown_whiter_noise_of_its_sigma():
 
 @pytest.mark.parametrize("colour", [(1, 0.7, 0.02), (0, 0, 1), (0.9, 0, 0)])
 def test_a_saturated_colour_stays(colour):
-    picture = np.full((16, 16, 3), colour, float)
-    kept = remove_camera_noise(picture, STEEP, lambda x, sigma: x.clip(0, 1))
-    np.testing.assert_allclose(kept, picture, atol=1e-4)
+    image = np.full((16, 16, 3), colour, float)
+    kept = remove_camera_noise(image, STEEP, lambda x, sigma: x.clip(0, 1))
+    np.testing.assert_allclose(kept, image, atol=1e-4)
 
 
 @pytest.mark.parametrize("grey", [False, True])
@@ -147,7 +147,7 @@ def test_tiles_agree_with_the_whole(portrait):
     assert abs(whole.image - tiled.image).max() < 0.5 / 255
 
 
-def test_a_sharp_grey_picture_keeps_its_texture():
+def test_a_sharp_grey_image_keeps_its_texture():
     clean = data.gravel()[:128, :128] / 255
     noisy = degrade(clean, "denoise", noise=1)
     assert psnr(restore(noisy, "denoise").image, clean) > psnr(noisy, clean) - 1
@@ -155,8 +155,8 @@ def test_a_sharp_grey_picture_keeps_its_texture():
 
 @pytest.mark.parametrize(("task", "kernel"), [("deblur", "disk:2"), ("sr", None)])
 def test_other_tasks_are_told_of_it(portrait, task, kernel):
-    def smooth(picture, sigma):
-        return gaussian_filter(picture, 1, axes=(0, 1))
+    def smooth(image, sigma):
+        return gaussian_filter(image, 1, axes=(0, 1))
 
     blurred = degrade(portrait, "deblur", kernel="disk:2")
     result = restore(shot(blurred), task, kernel=kernel, denoiser=smooth, iterations=1)
@@ -165,6 +165,6 @@ def test_other_tasks_are_told_of_it(portrait, task, kernel):
 
 
 @pytest.mark.parametrize("name", ["astronaut", "chelsea", "coffee", "hubble_deep_field"])
-def test_a_thumbnail_is_enlarged_as_a_clean_picture(name):
+def test_a_thumbnail_is_enlarged_as_a_clean_image(name):
     small = np.asarray(Image.fromarray(getattr(data, name)()).resize((120, 90))) / 255
     assert NoiseReading.of(draw_sample(small, to_edges=True).patches, None, False).camera is None

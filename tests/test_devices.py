@@ -181,10 +181,10 @@ def test_a_message_keeps_its_cause_and_whole_words(source):
 
 
 @pytest.mark.parametrize("model", [OURS, FOREIGN])
-def test_an_engine_is_sized_from_the_picture_and_cached_by_size(gpu, photo, model):
+def test_an_engine_is_sized_from_the_image_and_cached_by_size(gpu, photo, model):
     denoiser, on_cpu = Denoiser(model, "tensorrt"), Denoiser(model, "cpu")
-    for picture in (photo[:1, :1], photo[:300, :40], photo[:40, :500], photo[:90, :90, 0]):
-        np.testing.assert_allclose(denoiser(picture, 0.1), on_cpu(picture, 0.1), atol=1e-5)
+    for image in (photo[:1, :1], photo[:300, :40], photo[:40, :500], photo[:90, :90, 0]):
+        np.testing.assert_allclose(denoiser(image, 0.1), on_cpu(image, 0.1), atol=1e-5)
     assert [profile(each, "max")["image"] for each in gpu.opened] == [
         [1, 3, side, side] for side in (256, 512)
     ]
@@ -282,5 +282,5 @@ def test_the_gpu_gives_the_cpus_result(face, device):
     if missing := nvidia.missing_library(Device(device)):
         pytest.skip(missing)
     on_gpu, on_cpu = Denoiser(device=device), Denoiser(device="cpu")
-    for picture in (face, np.rot90(face), face[:33, :47, 0], face):
-        np.testing.assert_allclose(on_gpu(picture, 0.1), on_cpu(picture, 0.1), atol=2e-3)
+    for image in (face, np.rot90(face), face[:33, :47, 0], face):
+        np.testing.assert_allclose(on_gpu(image, 0.1), on_cpu(image, 0.1), atol=2e-3)

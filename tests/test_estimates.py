@@ -1,4 +1,4 @@
-"""Noise, misfit, looks and correlation, measured on pictures where they are known."""
+"""Noise, misfit, looks and correlation, measured on images where they are known."""
 
 import numpy as np
 import pytest
@@ -16,7 +16,7 @@ from ered_onnx._physics import kernels
 
 @pytest.mark.parametrize("noise", [1, 5, 25])
 @pytest.mark.parametrize("grey", [False, True])
-def test_the_noise_of_a_blurred_picture_is_found(photo, noise, grey):
+def test_the_noise_of_a_blurred_image_is_found(photo, noise, grey):
     kernel = kernels.normalised(kernels.line(13, 20))
     observed = degrade(photo.mean(2) if grey else photo, "deblur", kernel=kernel, noise=noise)
     patches = draw_sample(observed).patches
@@ -54,7 +54,7 @@ def test_a_jpeg_gets_sharper_and_does_not_ring(photo, tmp_path, quality, noise, 
 
 
 @pytest.mark.parametrize(("true", "told"), [("line:13,30", "line:14,34"), ("disk:3", "disk:3.3")])
-def test_a_slightly_wrong_kernel_still_helps_a_noiseless_picture(face, true, told):
+def test_a_slightly_wrong_kernel_still_helps_a_noiseless_image(face, true, told):
     observed = degrade(face, "deblur", kernel=true)
     assert psnr(restore(observed, "deblur", kernel=told).image, face) > psnr(observed, face) + 0.5
 
@@ -72,9 +72,9 @@ def test_looks_and_correlation_are_found_in_a_varied_scene(photo, looks, correla
 
 def test_a_sample_finds_a_small_island_and_the_last_pixel(monkeypatch):
     monkeypatch.setattr(sample_module, "_BAND", 1)
-    picture = np.zeros((1000, 900), np.float32)
-    picture[640:704, 128:192] = np.random.default_rng(0).random((64, 64))
-    picture[-1, -1] = -7
-    found = draw_sample(picture)
+    image = np.zeros((1000, 900), np.float32)
+    image[640:704, 128:192] = np.random.default_rng(0).random((64, 64))
+    image[-1, -1] = -7
+    found = draw_sample(image)
     assert (found.lowest, found.corners.tolist()) == (-7, [[640, 128]])
-    np.testing.assert_array_equal(found.patches[0], picture[640:704, 128:192])
+    np.testing.assert_array_equal(found.patches[0], image[640:704, 128:192])

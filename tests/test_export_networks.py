@@ -29,7 +29,7 @@ def exported(weights, folder, **options):
     return export_checkpoint(folder / "net.pth", folder / "net.onnx", **options)
 
 
-def pictures(*shape):
+def images(*shape):
     generator = torch.Generator().manual_seed(0)
     return torch.rand(shape, generator=generator), torch.linspace(0.02, 0.2, shape[0])
 
@@ -42,7 +42,7 @@ def test_the_graph_computes_the_network_at_any_size(layout, channels, tmp_path):
     export = exported(weights, tmp_path)
     assert (export.info.architecture, export.info.channels) == (name, channels)
     for batch, height, width in [(2, 27, 13), (1, 16, 24), (3, 1, 1)]:
-        image, sigma = pictures(batch, channels, height, width)
+        image, sigma = images(batch, channels, height, width)
         expected = definition(weights, padded(image, multiple), sigma)[..., :height, :width]
         np.testing.assert_allclose(infer(export.path, image, sigma), expected, atol=1e-4)
 
@@ -58,7 +58,7 @@ def test_the_graph_computes_the_network_at_any_size(layout, channels, tmp_path):
 def test_the_backward_pass_is_autograds_for_every_activation(name, activation, tmp_path):
     weights = gs_weights(1)
     export = exported(weights, tmp_path, activation=name, alpha=0.5)
-    image, sigma = pictures(2, 1, 16, 24)
+    image, sigma = images(2, 1, 16, 24)
     expected = (image + gradient_step(weights, image, sigma, activation)) / 2
     np.testing.assert_allclose(infer(export.path, image, sigma), expected, atol=1e-4)
 
@@ -66,14 +66,14 @@ def test_the_backward_pass_is_autograds_for_every_activation(name, activation, t
 def test_a_drunet_takes_another_activation(tmp_path):
     weights = drunet_weights(1)
     export = exported(weights, tmp_path, activation="elu")
-    image, sigma = pictures(1, 1, 16, 8)
+    image, sigma = images(1, 1, 16, 8)
     expected = drunet(weights, image, sigma, functional.elu)
     np.testing.assert_allclose(infer(export.path, image, sigma), expected, atol=1e-4)
 
 
 def test_batch_normalisation_is_folded_into_the_convolutions(tmp_path):
     plain = stack_weights(1, 1, depth=3)
-    mean, variance, gain, shift = 0.1 * pictures(4, 6)[0] + 0.01
+    mean, variance, gain, shift = 0.1 * images(4, 6)[0] + 0.01
     weights = {key.replace("model.4", "model.5"): tensor for key, tensor in plain.items()}
     weights |= {"model.3.running_mean": mean, "model.3.running_var": variance}
     weights |= {"model.3.weight": gain, "model.3.bias": shift}
@@ -82,7 +82,7 @@ def test_batch_normalisation_is_folded_into_the_convolutions(tmp_path):
     scale = gain / (variance + 1e-4).sqrt()
     plain["model.2.weight"] = plain["model.2.weight"] * scale.reshape(-1, 1, 1, 1)
     plain["model.2.bias"] = (plain["model.2.bias"] - mean) * scale + shift
-    image, sigma = pictures(1, 1, 9, 12)
+    image, sigma = images(1, 1, 9, 12)
     expected = LAYOUTS["dncnn-kair"][3](plain, image, sigma)
     np.testing.assert_allclose(infer(export.path, image, sigma), expected, atol=1e-5)
     assert {node.op_type for node in onnx.load(export.path).graph.node} == {"Conv", "Relu", "Sub"}
@@ -99,7 +99,7 @@ def test_the_receptive_field_is_as_far_as_gradients_reach(layout):
     image.requires_grad_()
     options = {"create_graph": True} if layout == "gs-drunet" else {}
     result = definition(weights, image, torch.full((multiple,), 0.1).double(), **options)
-    # One picture of the batch for each place in a cell of the grid.
+    # One image of the batch for each place in a cell of the grid.
     sum(result[place, 0, 4, middle + place] for place in range(multiple)).backward()
     place, _, _, column = image.grad.nonzero().T
     assert 2 * (column - middle - place).abs().max() + 1 == info.receptive_field
@@ -133,7 +133,7 @@ def test_the_file_keeps_the_contract(layout, precision, tmp_path):
     wanted = onnx.TensorProto.FLOAT if precision == "fp32" else onnx.TensorProto.FLOAT16
     assert {types[name] for node in convolutions for name in node.input[1:]} == {wanted}
 
-    image, sigma = pictures(1, 3, 32, 40)
+    image, sigma = images(1, 3, 32, 40)
     error = np.abs(infer(export.path, image, sigma) - definition(weights, image, sigma).numpy())
     assert error.max() < 5 * export.max_error < (1e-4 if precision == "fp32" else 5e-2)
 

@@ -11,7 +11,7 @@ from export_references import infer, padded  # noqa: E402
 from ered_onnx.export import export_checkpoint  # noqa: E402
 from ered_onnx.export._architectures.speckle_net import GRID, SpeckleNet  # noqa: E402
 from ered_onnx.export._recognise import recognise  # noqa: E402
-from ered_onnx.export._training.speckle_scenes import FEWEST_LOOKS, MOST_LOOKS  # noqa: E402
+from toolkit.speckle_scenes import FEWEST_LOOKS, MOST_LOOKS  # noqa: E402
 
 
 @pytest.fixture

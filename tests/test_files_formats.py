@@ -11,8 +11,8 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
-from ered_onnx._files.kernels import read_kernel
-from ered_onnx._files.pictures import check_output, open_picture, read_array
+from ered_onnx._files.images import check_output, open_image, read_array
+from ered_onnx._files.kernels.loading import read_kernel
 from ered_onnx._jobs.listing import pair_up, passed_over_line
 from ered_onnx.errors import InputError, MissingExtraError
 
@@ -42,8 +42,8 @@ def counts(bits, *channels):
 
 
 def notes(path):
-    with open_picture(path) as picture:
-        return " ".join(check_output(path.with_name("out.tif"), picture))
+    with open_image(path) as image:
+        return " ".join(check_output(path.with_name("out.tif"), image))
 
 
 MODES = {
@@ -109,13 +109,13 @@ def test_fits_counts_are_unsigned_and_every_plane_is_read(tmp_path):
     lines = [f"{key:8}= {value:>20}" for key, value in {**cards, "BZERO": 32768}.items()]
     header = "".join(line.ljust(80) for line in [*lines, "END"]).ljust(2880).encode()
     (tmp_path / "in.fits").write_bytes(header + (cube - 32768.0).astype(">i2").tobytes())
-    with open_picture(tmp_path / "in.fits") as picture:
-        seen = [page[:, :] * 65535 for page in picture.pages]
+    with open_image(tmp_path / "in.fits") as image:
+        seen = [page[:, :] * 65535 for page in image.pages]
     np.testing.assert_allclose(seen, cube[:, ::-1], atol=0.01)
     assert notes(tmp_path / "in.fits") == "not kept in TIFF: its FITS header"
 
 
-def test_photoshop_gives_its_merged_picture(tmp_path):
+def test_photoshop_gives_its_merged_image(tmp_path):
     header = struct.pack(">4sH6xHIIHH14x", b"8BPS", 1, 3, 32, 48, 8, 3)
     (tmp_path / "in.psd").write_bytes(header + np.moveaxis(RAMPS, 2, 0).tobytes())
     np.testing.assert_allclose(read_array(tmp_path / "in.psd"), RAMPS / 255, atol=1e-6)
@@ -127,19 +127,19 @@ def test_heic_is_deep_and_turned_once(tmp_path, monkeypatch):
     (tmp_path / "in.heic").write_bytes(HEIC)
     rows, cols = np.mgrid[:64, :96]
     stored = np.dstack([300 + 4 * cols, 300 + 4 * rows, np.full_like(rows, 500)])
-    with open_picture(tmp_path / "in.heic") as picture:
-        np.testing.assert_allclose(picture.pages[0][:, :] * 1023, np.rot90(stored, -1), atol=10)
-        assert picture.lossy and picture.tone.camera
+    with open_image(tmp_path / "in.heic") as image:
+        np.testing.assert_allclose(image.pages[0][:, :] * 1023, np.rot90(stored, -1), atol=10)
+        assert image.lossy and image.tone.camera
     monkeypatch.setattr("ered_onnx._extras.find_spec", lambda name: None)
     with pytest.raises(MissingExtraError, match="'heic' extra"):
-        open_picture(tmp_path / "in.heic")
+        open_image(tmp_path / "in.heic")
 
 
 def test_a_gif_that_moves_is_refused_and_a_still_one_is_a_kernel(tmp_path):
     image = Image.fromarray(RAMPS[..., 0])
     image.save(tmp_path / "in.gif", save_all=True, append_images=[image.rotate(180)])
     with pytest.raises(InputError, match="2 frames"):
-        open_picture(tmp_path / "in.gif")
+        open_image(tmp_path / "in.gif")
     for name in ("k.gif", "k.tga", "k.pgm"):
         image.save(tmp_path / name)
         np.testing.assert_allclose(read_kernel(str(tmp_path / name)), RAMPS[..., 0] / 255)
@@ -169,8 +169,8 @@ def test_every_page_of_a_fax(tmp_path, compression):
     pages = [Image.fromarray(plane) for plane in np.moveaxis(counts(1, 3) > 0, 2, 0)]
     options = {"compression": compression, "save_all": True, "append_images": pages[1:]}
     pages[0].save(tmp_path / "in.tif", **options)
-    with open_picture(tmp_path / "in.tif") as picture:
-        np.testing.assert_array_equal([page[:, :] for page in picture.pages], pages)
+    with open_image(tmp_path / "in.tif") as image:
+        np.testing.assert_array_equal([page[:, :] for page in image.pages], pages)
 
 
 @pytest.mark.parametrize("orientation", [1, 3, 6])

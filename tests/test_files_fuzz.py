@@ -15,8 +15,8 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 from test_files_kernels import save_hdf5
 
-from ered_onnx._files.kernels import load_kernel
-from ered_onnx._files.pictures import check_output, create_picture, open_picture
+from ered_onnx._files.images import check_output, create_image, open_image
+from ered_onnx._files.kernels.loading import load_kernel
 from ered_onnx._grid import Grid
 from ered_onnx.errors import InputError
 
@@ -49,14 +49,14 @@ def check_kernel(name):
         np.testing.assert_allclose(kernel.sum((0, 1)), 1, atol=1e-6)
 
 
-def check_picture(path, target):
+def check_image(path, target):
     """Whether the file could be read. If so, it can be written."""
     try:
-        with open_picture(path) as picture:
-            assert picture.tone.gamma is None or picture.tone.gamma > 0
-            assert all(note.isprintable() for note in check_output(target, picture, 2))
-            with create_picture(target, picture, Grid.enlarged(2)) as writer:
-                for page in picture.pages:
+        with open_image(path) as image:
+            assert image.tone.gamma is None or image.tone.gamma > 0
+            assert all(note.isprintable() for note in check_output(target, image, 2))
+            with create_image(target, image, Grid.enlarged(2)) as writer:
+                for page in image.pages:
                     writer.write(page[:, :].repeat(2, 0).repeat(2, 1))
     except InputError as error:
         assert len(str(error).splitlines()) == 1
@@ -109,11 +109,11 @@ def test_kernel_files(tmp_path, capfd, suffix, content):
 def test_headers(tmp_path, content):
     for changed in mutations(content):
         (tmp_path / "in").write_bytes(changed)
-        check_picture(tmp_path / "in", tmp_path / "out.npy")
+        check_image(tmp_path / "in", tmp_path / "out.npy")
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "tif", "webp"])
-def test_damaged_metadata_never_costs_the_picture(tmp_path, capfd, suffix):
+def test_damaged_metadata_never_costs_the_image(tmp_path, capfd, suffix):
     exif = Image.Exif()
     exif.update({Base.Orientation: 6, Base.Make: "Acme", Base.ImageDescription: "a view"})
     exif.update({Base.XResolution: 72.0, Base.YResolution: 72.0, Base.ResolutionUnit: 2})
@@ -123,5 +123,5 @@ def test_damaged_metadata_never_costs_the_picture(tmp_path, capfd, suffix):
     source = tmp_path / ("in.png" if suffix == "webp" else "in.jpg")
     for block, icc in zip(mutations(exif.tobytes()[6:]), mutations(profile), strict=True):
         Image.new("RGB", (8, 6)).save(source, exif=b"Exif\0\0" + block, icc_profile=icc)
-        assert check_picture(source, tmp_path / f"out.{suffix}")
+        assert check_image(source, tmp_path / f"out.{suffix}")
     assert capfd.readouterr() == ("", "")

@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from ered_onnx._files.pictures import create_picture, open_picture, read_array
+from ered_onnx._files.disk.sidecars import sidecars
+from ered_onnx._files.images import create_image, open_image, read_array
 from ered_onnx._files.quiet import quietly
-from ered_onnx._files.sidecars import sidecars
 from ered_onnx._grid import Grid
 from ered_onnx.errors import InputError, MissingExtraError
 
 rasterio = pytest.importorskip("rasterio")
-gdal_session = pytest.importorskip("ered_onnx._files.gdal_session")
+gdal_session = pytest.importorskip("ered_onnx._files.gdal.session")
 shutil = pytest.importorskip("rasterio.shutil")
 PLACE = {"crs": "EPSG:32631", "transform": rasterio.Affine(10, 0, 500_000, 0, -10, 4_600_000)}
 VALUES = np.random.default_rng(0).integers(1, 4000, (2, 40, 30), np.uint16)
@@ -55,7 +55,7 @@ def vrt(path, *sources, extra=("", "")):
 
 
 def copy(source, target, radar=True):
-    with open_picture(source, radar=radar) as like, create_picture(target, like, Grid()) as writer:
+    with open_image(source, radar=radar) as like, create_image(target, like, Grid()) as writer:
         for page in like.pages:
             writer.write(page[:, :])
 
@@ -67,8 +67,8 @@ def test_rasters_keep_their_values_and_place(tmp_path, capfd, kind):
     driver, suffix = kind.split(":")
     options = {"reversible": "YES", "quality": 100} if suffix == "jp2" else {}
     shutil.copy(geotiff(tmp_path / "a.tif"), path := tmp_path / f"in.{suffix}", driver, **options)
-    with open_picture(path, radar=True) as picture:
-        seen = [page[5:30, 7:20] for page in picture.pages]
+    with open_image(path, radar=True) as image:
+        seen = [page[5:30, 7:20] for page in image.pages]
     np.testing.assert_array_equal(seen, VALUES[:, 5:30, 7:20])
     copy(path, tmp_path / "out.tif")
     with rasterio.open(tmp_path / "out.tif") as new:
@@ -79,17 +79,17 @@ def test_rasters_keep_their_values_and_place(tmp_path, capfd, kind):
 
 def test_envi_from_snap(tmp_path, monkeypatch):
     path = envi(tmp_path / "Intensity_VV.img")
-    with open_picture(path, radar=True) as picture:
-        assert (picture.units, picture.names) == ("intensity", ["Intensity_VV"])
-        np.testing.assert_array_equal(picture.pages[0][:, :], VALUES[0])
+    with open_image(path, radar=True) as image:
+        assert (image.units, image.names) == ("intensity", ["Intensity_VV"])
+        np.testing.assert_array_equal(image.pages[0][:, :], VALUES[0])
     with pytest.raises(InputError, match="it is a header"):
-        open_picture(path.with_suffix(".hdr"))
+        open_image(path.with_suffix(".hdr"))
     path.write_bytes(path.read_bytes()[:-4])
     with pytest.raises(InputError, match="truncated"):
-        open_picture(path)
+        open_image(path)
     monkeypatch.setattr("ered_onnx._extras.find_spec", lambda name: None)
     with pytest.raises(MissingExtraError, match="'sar' extra"):
-        open_picture(path)
+        open_image(path)
 
 
 def test_a_vrt_depends_on_all_that_it_leads_to(tmp_path):
@@ -100,15 +100,15 @@ def test_a_vrt_depends_on_all_that_it_leads_to(tmp_path):
     marks = [f"<NoDataValue>{value}</NoDataValue>" for value in VALUES[:, 0, 0]]
     path = vrt(tmp_path / "outer.vrt", "inner.vrt", "b.tif", extra=marks)
     assert sidecars(path) == sorted(set(tmp_path.iterdir()) - {path})
-    with open_picture(path, radar=True) as picture:
+    with open_image(path, radar=True) as image:
         expected = np.where(VALUES[:, :1, :1] == VALUES, np.nan, VALUES)
-        np.testing.assert_array_equal([page[:, :] for page in picture.pages], expected)
+        np.testing.assert_array_equal([page[:, :] for page in image.pages], expected)
     (tmp_path / "a.img").unlink()
     with pytest.raises(InputError, match=r"a\.img is missing"):
-        open_picture(path)
+        open_image(path)
     vrt(tmp_path / "inner.vrt", "outer.vrt")
     with pytest.raises(InputError, match="its own sources"):
-        open_picture(path)
+        open_image(path)
     assert tmp_path / "inner.vrt" in sidecars(path)
 
 
@@ -128,7 +128,7 @@ def test_a_vrt_that_names_a_server_never_reaches_gdal(tmp_path, monkeypatch, nam
     vrt(tmp_path / "inner.vrt", name)
     for path in (tmp_path / "inner.vrt", vrt(tmp_path / "outer.vrt", "inner.vrt")):
         with pytest.raises(InputError, match="only local files"):
-            open_picture(path)
+            open_image(path)
         assert set(sidecars(path)) <= {tmp_path / "inner.vrt"}
     opener.assert_not_called()
 
@@ -144,7 +144,7 @@ def test_clients_of_services_are_never_offered_a_file(tmp_path, monkeypatch):
     (tmp_path / "service.xml").write_text("<GDAL_WMS></GDAL_WMS>")
     for path in (tmp_path / "service.xml", vrt(tmp_path / "in.vrt", "service.xml")):
         with pytest.raises(InputError):
-            open_picture(path)
+            open_image(path)
     assert len(seen) == 2
     for drivers, allowed in seen:
         assert "ENVI" in drivers and not {"WMS", "WMTS", "HTTP", "GTI"} & set(drivers)
@@ -154,8 +154,8 @@ def test_clients_of_services_are_never_offered_a_file(tmp_path, monkeypatch):
 def test_a_long_read_empties_the_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(gdal_session, "CACHE_BYTES", 1000)
     monkeypatch.setattr(gdal_session, "DatasetReader", Mock(wraps=gdal_session.DatasetReader))
-    with open_picture(envi(tmp_path / "in.img")) as picture:
-        bands = [picture.pages[0][top : top + 10, :] for top in range(0, 40, 10)]
+    with open_image(envi(tmp_path / "in.img")) as image:
+        bands = [image.pages[0][top : top + 10, :] for top in range(0, 40, 10)]
     np.testing.assert_array_equal(np.vstack(bands), VALUES[0])
     assert gdal_session.DatasetReader.call_count == 4
 

@@ -8,7 +8,7 @@ import tifffile
 from PIL import Image
 from scipy.ndimage import map_coordinates
 
-from ered_onnx._files.pictures import check_output, create_picture, open_picture, read_array
+from ered_onnx._files.images import check_output, create_image, open_image, read_array
 from ered_onnx._grid import Grid
 from ered_onnx.errors import OutputError
 
@@ -21,13 +21,13 @@ HOLES = np.random.default_rng(0).random((12, 14)) < 0.3
 
 def fill(source, target, grid, value=0.5, at_holes=None):
     """Write one value everywhere, or another at the holes, and return the notes."""
-    with open_picture(source) as picture, create_picture(target, picture, grid) as writer:
-        for page in picture.pages:
+    with open_image(source) as image, create_image(target, image, grid) as writer:
+        for page in image.pages:
             holes = np.isnan(nearest(page[:, :], grid))
             whole = np.where(holes, value if at_holes is None else at_holes, value)
             for band in np.array_split(whole.astype(np.float32), 5):
                 writer.write(band)
-        return " ".join(check_output(target, picture, grid.scale))
+        return " ".join(check_output(target, image, grid.scale))
 
 
 def positions(grid, shape):
@@ -140,8 +140,8 @@ def test_the_map_and_the_mask_follow_the_grid(tmp_path, grid, by):
 def test_the_writer_copies_bands_and_checks_them(tmp_path):
     np.save(tmp_path / "in.npy", np.zeros((40, 3)))
     threads = threading.active_count()
-    with open_picture(tmp_path / "in.npy") as picture:
-        with create_picture(tmp_path / "out.npy", picture, Grid()) as writer:
+    with open_image(tmp_path / "in.npy") as image:
+        with create_image(tmp_path / "out.npy", image, Grid()) as writer:
             band = np.zeros((1, 3))
             for row in range(40):
                 band[:] = row
@@ -150,7 +150,7 @@ def test_the_writer_copies_bands_and_checks_them(tmp_path):
         for shapes in ([(40, 4)], [(41, 3)], [(40, 3), (1, 3)], [(39, 3)]):
             with (
                 pytest.raises(OutputError),
-                create_picture(tmp_path / "bad.npy", picture, Grid()) as writer,
+                create_image(tmp_path / "bad.npy", image, Grid()) as writer,
             ):
                 for shape in shapes:
                     writer.write(np.zeros(shape))

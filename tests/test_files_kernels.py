@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.io import savemat
 
-from ered_onnx._files.kernels import read_kernel, read_kernels
+from ered_onnx._files.kernels.loading import read_kernel, read_kernels
 from ered_onnx.errors import InputError
 
 KERNELS = [np.random.default_rng(seed).random((3 + seed, 6)) for seed in range(4)]
@@ -64,7 +64,7 @@ def test_a_matlab_element_of_no_known_type_is_refused(tmp_path):
         read_kernel(str(tmp_path / "k.mat"))
 
 
-def test_arrays_and_pictures(tmp_path):
+def test_arrays_and_images(tmp_path):
     counts = np.arange(12).reshape(3, 4)
     np.save(tmp_path / "k.npy", np.asfortranarray(counts))
     np.testing.assert_array_equal(read_kernel(str(tmp_path / "k.npy")), counts * 1.0, strict=True)

@@ -131,7 +131,7 @@ def test_other_stacks_keep_their_axes(tmp_path, imagej):
         ("despeckle", "in.png", "in.png.aux.xml"),
     ],
 )
-def test_sidecars_place_a_picture(tmp_path, task, name, sidecar):
+def test_sidecars_place_an_image(tmp_path, task, name, sidecar):
     Image.fromarray(scene()).save(tmp_path / name)
     wkt = rasterio.CRS.from_string(PLACE["crs"]).to_wkt()
     if sidecar.endswith("xml"):
@@ -150,7 +150,7 @@ def test_a_sidecar_that_is_not_used_costs_nothing(tmp_path, monkeypatch):
     Image.fromarray(scene()).save(tmp_path / "in.png")
     (tmp_path / "in.png.aux.xml").write_text('<PAMDataset><PAMRasterBand band="1"/></PAMDataset>')
     assert "not kept" not in restore(tmp_path / "in.png", tmp_path / "out.png", "denoise")
-    monkeypatch.setattr("ered_onnx._files.pictures.find_spec", lambda name: None)
+    monkeypatch.setattr("ered_onnx._files.images.find_spec", lambda name: None)
     assert "'sar' extra" in restore(tmp_path / "in.png", tmp_path / "out.png", "denoise")
 
 

@@ -12,8 +12,8 @@ from scipy.ndimage import convolve, gaussian_filter
 from scipy.special import j1
 
 from ered_onnx import psnr, restore
-from ered_onnx._files.kernel_writer import write_kernel
-from ered_onnx._files.kernels import load_kernel
+from ered_onnx._files.kernels.loading import load_kernel
+from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._physics.kernels import bicubic, normalised, trace
 from ered_onnx.errors import InputError, OutputError
 
@@ -100,7 +100,7 @@ def test_a_specified_kernel_is_right_as_an_array(shape, size, degrees):
 
 
 @pytest.mark.parametrize("tint", [(0, 1, 0), (1, 0, 0), (0, 1, 1), (1, 0.7, 0.5)])
-def test_a_tinted_picture_is_grey(tmp_path, tint):
+def test_a_tinted_image_is_grey(tmp_path, tint):
     Image.fromarray(np.rint(spot(25)[..., None] * tint * 255).astype("u1")).save(tmp_path / "k.png")
     kernel, notes = load_kernel(tmp_path / "k.png")
     assert distance(kernel, spot(25)) < 0.01

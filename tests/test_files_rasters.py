@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from ered_onnx._files.pictures import check_output, create_picture, open_picture, read_array
+from ered_onnx._files.images import check_output, create_image, open_image, read_array
 from ered_onnx._grid import Grid
 from ered_onnx.errors import InputError, MissingExtraError, OutputError
 
@@ -31,9 +31,9 @@ def create(path, values, **options):
 
 
 def copy(source, target, change=lambda x: x, window=None, scale=1, radar=True):
-    with open_picture(source, radar=radar) as picture:
-        part = picture.crop(*window) if window else picture
-        with create_picture(target, part, Grid.enlarged(scale)) as writer:
+    with open_image(source, radar=radar) as image:
+        part = image.crop(*window) if window else image
+        with create_image(target, part, Grid.enlarged(scale)) as writer:
             for page in part.pages:
                 for band in np.array_split(change(page[:, :]).repeat(scale, 0).repeat(scale, 1), 3):
                     writer.write(band)
@@ -50,12 +50,12 @@ def test_a_geotiff_comes_back_with_all_that_it_said(tmp_path, capfd, interleave,
         made.update_tags(ns="ORBIT", PASS="ascending")
         made.update_tags(2, POLARISATION="VH", STATISTICS_MEAN="3")
         made.build_overviews([2])
-    with open_picture(tmp_path / "in.tif", radar=True) as picture:
-        assert (picture.names, picture.units) == (["VV", "VH"], "intensity")
-        (note,) = check_output(tmp_path / "out.tif", picture)
+    with open_image(tmp_path / "in.tif", radar=True) as image:
+        assert (image.names, image.units) == (["VV", "VH"], "intensity")
+        (note,) = check_output(tmp_path / "out.tif", image)
         assert note.endswith(": its previews and overviews")
-        assert "georeferencing" in check_output(tmp_path / "out.npy", picture)[0]
-        assert np.isnan(picture.pages[0][:, :]).sum() == 5 * 300
+        assert "georeferencing" in check_output(tmp_path / "out.npy", image)[0]
+        assert np.isnan(image.pages[0][:, :]).sum() == 5 * 300
     copy(tmp_path / "in.tif", tmp_path / "out.tif", lambda x: np.nan_to_num(x, nan=7) * 2)
     with rasterio.open(tmp_path / "in.tif") as old, rasterio.open(tmp_path / "out.tif") as new:
         for name in ("crs", "transform", "dtypes", "descriptions", "units", "interleaving"):
@@ -156,8 +156,8 @@ def test_complex_data_gives_its_modulus(tmp_path, dtype, place):
     create(tmp_path / "in.tif", values, dtype=dtype, **place).close()
     np.save(tmp_path / "in.npy", values[0])
     for name in ("in.tif", "in.npy"):
-        with open_picture(tmp_path / name, radar=True) as picture:
-            assert picture.units == "amplitude"
+        with open_image(tmp_path / name, radar=True) as image:
+            assert image.units == "amplitude"
         copy(tmp_path / name, tmp_path / "out.tif")
         with rasterio.open(tmp_path / "out.tif") as new:
             assert new.dtypes == ("float32",)
@@ -196,17 +196,17 @@ def test_units_are_stated_or_unknown(tmp_path, dtype, name, tags, units):
         made.update_tags(**tags)
     copy(tmp_path / "in.tif", tmp_path / "out.tif")
     for path in tmp_path.iterdir():
-        with open_picture(path, radar=True) as picture:
-            assert picture.units == units
+        with open_image(path, radar=True) as image:
+            assert image.units == units
 
 
 def test_bands_of_other_formats(tmp_path):
     values = np.moveaxis(speckle(3, "float64"), 0, 2) * 1e-60
     np.save(tmp_path / "in.npy", values)
-    with open_picture(tmp_path / "in.npy", radar=True) as picture:
-        assert [page.shape for page in picture.pages] == [(40, 300)] * 3
+    with open_image(tmp_path / "in.npy", radar=True) as image:
+        assert [page.shape for page in image.pages] == [(40, 300)] * 3
         with pytest.raises(OutputError, match="3 bands"):
-            check_output(tmp_path / "out.png", picture)
+            check_output(tmp_path / "out.png", image)
     copy(tmp_path / "in.npy", tmp_path / "out.npy")
     np.testing.assert_array_equal(np.load(tmp_path / "out.npy"), values)
 
@@ -231,7 +231,7 @@ def test_only_georeferencing_needs_rasterio(tmp_path, monkeypatch):
     copy(tmp_path / "plain.tif", tmp_path / "out.tif")
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), speckle()[0])
     with pytest.raises(MissingExtraError, match="'sar' extra"):
-        open_picture(tmp_path / "geo.tif")
+        open_image(tmp_path / "geo.tif")
 
 
 def test_a_damaged_block_is_one_line(tmp_path, capfd):

@@ -7,8 +7,8 @@ import pytest
 from PIL import Image, ImageCms, PngImagePlugin
 from PIL.ExifTags import IFD, Base
 
-from ered_onnx._files.pictures import open_picture
-from ered_onnx._files.tone import Tone
+from ered_onnx._files.images import open_image
+from ered_onnx._files.metadata.tone import Tone
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -54,5 +54,5 @@ def tabulated(curve):
 )
 def test_the_stated_curve(tmp_path, options, tone):
     Image.new("RGB", (4, 4)).save(tmp_path / "in.png", **options)
-    with open_picture(tmp_path / "in.png") as picture:
-        assert picture.tone == tone
+    with open_image(tmp_path / "in.png") as image:
+        assert image.tone == tone

@@ -24,7 +24,7 @@ from ered_onnx._engine import nvidia
 from ered_onnx.export import export_checkpoint
 
 STORED = Path(__file__).parent / "released" / "1.0.0"
-MODEL, PICTURES = STORED / "model.onnx", STORED / "inputs"
+MODEL, IMAGES = STORED / "model.onnx", STORED / "inputs"
 
 
 def process_state():
@@ -52,7 +52,7 @@ def test_the_library_leaves_the_process_as_it_was(tmp_path, monkeypatch):
 
     def restore(number, **more):
         target = tmp_path / f"{number}.tif"
-        source = PICTURES / "colour.png"
+        source = IMAGES / "colour.png"
         ered_onnx.restore_file(source, target, "sr", denoiser=denoiser, **more)
 
     def work(scheduler):
@@ -78,13 +78,13 @@ import sys, numpy, onnxruntime as ort, ered_onnx
 kind = ort.OrtAllocatorType.ORT_ARENA_ALLOCATOR
 memory = ort.OrtMemoryInfo("Cpu", kind, 0, ort.OrtMemType.DEFAULT)
 ort.create_and_register_allocator(memory, ort.OrtArenaCfg({"max_mem": 1 << 20}))
-picture = numpy.zeros((400, 400, 3), "f4")
-ered_onnx.Denoiser(sys.argv[1], "cpu")(picture, 0.1)
+image = numpy.zeros((400, 400, 3), "f4")
+ered_onnx.Denoiser(sys.argv[1], "cpu")(image, 0.1)
 print("not held to the host's limit")
 options = ort.SessionOptions()
 options.add_session_config_entry("session.use_env_allocators", "1")
 session = ort.InferenceSession(sys.argv[1], options, ["CPUExecutionProvider"])
-session.run(None, {"image": picture.T[None], "sigma": picture[0, 0, :1]})
+session.run(None, {"image": image.T[None], "sigma": image[0, 0, :1]})
 """
 
 
@@ -109,7 +109,7 @@ def status_of(*arguments):
 def printing_commands(folder):
     """Each with its status. Between them they print with click, with `say`, and as errors."""
     name = folder / "σ雪.png"
-    restore = ("restore", PICTURES / "grey.png", "-o", name, "--task", "sr", "--model", MODEL)
+    restore = ("restore", IMAGES / "grey.png", "-o", name, "--task", "sr", "--model", MODEL)
     yield from (((command, "--help"), 0) for command in _COMMANDS)
     yield from [(restore, 0), (("models", MODEL), 0), (("models", name), 1), (("σ",), 2), ((), 2)]
 

@@ -18,8 +18,8 @@ PROBLEMS = {
 }
 
 
-def smooth(picture, sigma):
-    return ndimage.gaussian_filter(picture, 0.8)
+def smooth(image, sigma):
+    return ndimage.gaussian_filter(image, 0.8)
 
 
 @pytest.fixture
@@ -43,9 +43,9 @@ def test_tiles_overlap_and_a_function_stays_in_its_callers_thread(strip, monkeyp
             together.wait()
         return solve(tile, *rest)
 
-    def denoise(picture, sigma):
+    def denoise(image, sigma):
         callers.add(threading.get_ident())
-        return picture
+        return image
 
     solve = threads.solve
     monkeypatch.setattr(threads, "solve", meeting)
@@ -58,11 +58,11 @@ def test_tiles_overlap_and_a_function_stays_in_its_callers_thread(strip, monkeyp
 def test_a_failure_ends_every_thread(strip, error):
     calls, before = [], threading.active_count()
 
-    def denoise(picture, sigma):
+    def denoise(image, sigma):
         calls.append(sigma)
         if len(calls) == 3:
             raise error
-        return picture
+        return image
 
     with pytest.raises(error):
         restore(strip, "sr", tile=64, denoiser=denoise, host_threads=3)

@@ -86,11 +86,11 @@ def test_the_options_of_the_prose_and_of_scripts_exist():
     known = {"--help", "--memory-limit", "--cpus"}  # click's, Dask's and Docker's
     for option in (option for command in COMMANDS.values() for option in command.params):
         known |= {*option.opts, *option.secondary_opts}
-    for script in ROOT.glob("scripts/*.py"):
+    for script in ROOT.glob("scripts/**/*.py"):
         known |= set(re.findall(r'"(--[\w-]+)"', script.read_text("utf-8")))
     for page in PAGES:
         code = " ".join(re.findall(r"`([^`\n]+)`", prose(page)))
-        code += " ".join(re.findall(r" scripts/\w+\.py( [^#\n]*)", PAGES[page]))
+        code += " ".join(re.findall(r" scripts/[\w/]+\.py( [^#\n]*)", PAGES[page]))
         assert set(re.findall(r"--\w[\w-]*", code)) <= known, page
 
 

@@ -14,7 +14,7 @@ from ered_onnx import (
     psnr,
     restore,
 )
-from ered_onnx._physics.linear import upsample
+from ered_onnx._physics.blur.operator import upsample
 
 KERNEL = np.array([[0, 1, 0], [1, 5, 2], [0, 0, 1]]) / 10
 OBSERVED = np.random.default_rng(0).random((9, 12, 3))
@@ -129,7 +129,7 @@ def ffdnet():
         ("denoise", "red", {"noise": 25}, 6),
     ],
 )
-def test_the_defaults_improve_the_picture(ffdnet, face, task, method, problem, gain):
+def test_the_defaults_improve_the_image(ffdnet, face, task, method, problem, gain):
     clean = face[16:48, 20:52]
     clean = clean.mean(2) + 0.01 if task == "despeckle" else clean
     observed = degrade(clean, task, **problem)

@@ -20,9 +20,9 @@ PROBLEMS = {
 every_task = pytest.mark.parametrize("task", PROBLEMS)
 
 
-def smooth(picture, sigma):
+def smooth(image, sigma):
     """A denoiser that commutes with gains and offsets."""
-    return ndimage.gaussian_filter(picture, 0.8, axes=(0, 1))
+    return ndimage.gaussian_filter(image, 0.8, axes=(0, 1))
 
 
 @pytest.fixture(scope="module")
@@ -105,9 +105,9 @@ def test_valid_pixels_score_as_without_holes(scene, plain, task, method):
 @pytest.mark.parametrize("share", [0.01, 0.1, 0.4])
 def test_scattered_holes_do_not_bias_the_noise(share):
     rng = np.random.default_rng(0)
-    picture = np.where(rng.random((128, 128)) < share, np.nan, rng.normal(0.5, 0.04, (128, 128)))
-    assert np.isfinite(without_holes(draw_sample(picture).patches)).all()
-    noise = restore(picture, "denoise", denoiser=smooth).settings.noise
+    image = np.where(rng.random((128, 128)) < share, np.nan, rng.normal(0.5, 0.04, (128, 128)))
+    assert np.isfinite(without_holes(draw_sample(image).patches)).all()
+    noise = restore(image, "denoise", denoiser=smooth).settings.noise
     assert noise == pytest.approx(0.04 * 255, rel=0.15)
 
 
@@ -170,8 +170,8 @@ def test_lines_edges_stars_and_noise_are_no_defects(photo):
     drawn[44:64, :20] = np.tri(20)
     drawn[48:57, 28:37] = 30 * ndimage.gaussian_filter(np.pad([[1.0]], 4), 0.55)
     noise = np.random.default_rng(0).normal(0.5, 0.1, (512, 512))
-    for picture, test in ((drawn, (0.1, 0)), (noise, (0.1, 0.1)), (photo, (0.4, 0))):
-        assert not DefectTest(*test).find(picture[None]).any()
+    for image, test in ((drawn, (0.1, 0)), (noise, (0.1, 0.1)), (photo, (0.4, 0))):
+        assert not DefectTest(*test).find(image[None]).any()
 
 
 @every_task

@@ -29,8 +29,8 @@ class Spectrum:
         return np.fft.ifft2(spectrum, norm="forward").real
 
 
-def smooth(picture, sigma):
-    return ndimage.gaussian_filter(picture, 0.6, axes=(0, 1))
+def smooth(image, sigma):
+    return ndimage.gaussian_filter(image, 0.6, axes=(0, 1))
 
 
 @pytest.mark.parametrize(("number", "least"), [(0, 32), (1, 35)])

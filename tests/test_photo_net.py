@@ -12,11 +12,11 @@ from export_references import infer  # noqa: E402
 from ered_onnx._engine import int8  # noqa: E402
 from ered_onnx.export import export_checkpoint  # noqa: E402
 from ered_onnx.export._architectures.ffdnet import FFDNet, folded  # noqa: E402
-from ered_onnx.export._training import pruning  # noqa: E402
-from ered_onnx.export._training.mixed import Mixed, convolutions  # noqa: E402
-from ered_onnx.export._training.photo_run import Recipe, Run  # noqa: E402
-from ered_onnx.export._training.quantisation import quantise  # noqa: E402
-from ered_onnx.export._training.soap import Soap  # noqa: E402
+from toolkit import pruning  # noqa: E402
+from toolkit.mixed import Mixed, convolutions  # noqa: E402
+from toolkit.photo_run import Recipe, Run  # noqa: E402
+from toolkit.quantisation import quantise  # noqa: E402
+from toolkit.soap import Soap  # noqa: E402
 
 TURNS = (("deblur/default", 2), ("sr/draft", 2))
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ered_onnx import Denoiser, InputError, psnr
 from ered_onnx._physics import kernels
-from ered_onnx._physics.linear import Blur
+from ered_onnx._physics.blur.operator import Blur
 from ered_onnx._physics.problem import Gamma, Gaussian, Problem
 from ered_onnx._solvers.fast import fast
 from ered_onnx._solvers.schedule import general_stages

@@ -9,7 +9,7 @@ from rasterio.transform import Affine
 from scipy import ndimage
 
 from ered_onnx import Denoiser, InputError, degrade, psnr, restore
-from ered_onnx._tasks import despeckle
+from ered_onnx._tasks.radar import despeckle
 
 SPECKLES = [(1, 0), (4, 0), (1, 0.46), (4, 0.6)]
 
@@ -185,7 +185,7 @@ def test_a_very_deep_fade_leaves_no_spot(depth):
     assert abs(decibels(despeckled(faded) / despeckled(observed))).max() < 1
 
 
-def test_the_models_do_not_follow_the_default_for_pictures(fields):
+def test_the_models_do_not_follow_the_default_for_images(fields):
     observed = speckled(fields[:40, :40], 4)
     problem = {"sar": "intensity", "correlation": 0, "denoiser": Denoiser(device="cpu")}
     fast = restore(observed, "despeckle", **problem)

@@ -1,4 +1,4 @@
-"""The library's `restore` on pictures, with the shipped models."""
+"""The library's `restore` on images, with the shipped models."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -161,17 +161,17 @@ def test_floats_far_from_the_nominal_range_keep_their_scale(face, white):
 def test_any_shape_and_depth_comes_back_as_it_came(height, width, channels, dtype, task, flat):
     white = 1 if np.dtype(dtype).kind == "f" else np.iinfo(dtype).max
     values = np.random.default_rng(0).uniform(0.5, 0.5 if flat else 0.6, (height, width, *channels))
-    picture = (values * white).astype(dtype)
+    image = (values * white).astype(dtype)
     kernel = np.ones((min(height, 3), min(width, 2))) if task == "deblur" else None
-    result = restore(picture, task, kernel=kernel).image
+    result = restore(image, task, kernel=kernel).image
     scale = 2 if task == "sr" else 1
     assert result.shape == (height * scale, width * scale, *channels)
-    assert result.dtype.name == picture.dtype.name
+    assert result.dtype.name == image.dtype.name
     assert np.mean(result / white, dtype=float) == pytest.approx(values.mean(), abs=0.04)
 
 
 @pytest.mark.parametrize(
-    ("picture", "settings", "cause"),
+    ("image", "settings", "cause"),
     [
         (np.full((9, 9), np.nan), {"task": "denoise"}, "NaN"),
         (np.full((9, 9), -np.inf), {"task": "denoise"}, "infinity"),
@@ -197,9 +197,9 @@ def test_any_shape_and_depth_comes_back_as_it_came(height, width, channels, dtyp
         (np.ones((9, 9)), {"task": "despeckle"}, "--sar"),
     ],
 )
-def test_bad_input_names_its_cause(picture, settings, cause):
+def test_bad_input_names_its_cause(image, settings, cause):
     with pytest.raises(InputError, match=cause):
-        restore(picture, **settings)
+        restore(image, **settings)
 
 
 def test_the_scores_are_scikit_images(face):

@@ -62,7 +62,7 @@ def test_an_old_ledger_trusts_weights_that_are_older_than_its_outputs(later, exp
     assert statuses(with_external_weights(Path(), 0.9, True)) == RESTORED
 
 
-def test_a_sidecar_that_comes_changes_or_goes_makes_its_picture_stale():
+def test_a_sidecar_that_comes_changes_or_goes_makes_its_image_stale():
     world, grey_again = Path("inputs/grey.pgw"), ["kept", "restored"]
     statuses(suffix=".tif")
     for east in (500, 600):

@@ -37,8 +37,8 @@ def test_in_linear_light_its_variance_grows_as_the_light():
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 3, 3), (9, 8)])
-def test_no_noise_keeps_any_picture(shape):
-    picture = np.random.default_rng(0).uniform(-0.2, 1.5, shape).astype(np.float32)
-    kept = add_camera_noise(picture, 0, np.random.default_rng(0))
-    assert kept.dtype == picture.dtype
-    np.testing.assert_allclose(kept, picture, atol=1e-6)
+def test_no_noise_keeps_any_image(shape):
+    image = np.random.default_rng(0).uniform(-0.2, 1.5, shape).astype(np.float32)
+    kept = add_camera_noise(image, 0, np.random.default_rng(0))
+    assert kept.dtype == image.dtype
+    np.testing.assert_allclose(kept, image, atol=1e-6)

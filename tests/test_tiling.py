@@ -1,4 +1,4 @@
-"""Tiles cover a picture once, and give what the whole would."""
+"""Tiles cover an image once, and give what the whole would."""
 
 import numpy as np
 import pytest
@@ -35,10 +35,10 @@ def test_cores_cover_the_axis_once_with_context_and_phase(length, side, margin, 
     boundary=st.sampled_from(["open", "periodic"]),
     task=st.sampled_from(["deblur", "sr"]),
 )
-def test_any_tiling_gives_the_whole_pictures_result(shape, tile, boundary, task):
-    def smooth(picture, sigma):
+def test_any_tiling_gives_the_whole_images_result(shape, tile, boundary, task):
+    def smooth(image, sigma):
         return ndimage.gaussian_filter(
-            picture, 1, mode="wrap" if boundary == "periodic" else "mirror"
+            image, 1, mode="wrap" if boundary == "periodic" else "mirror"
         )
 
     observed = ndimage.gaussian_filter(np.random.default_rng(0).random(shape), 2, mode="wrap")
@@ -73,8 +73,8 @@ def test_stopping_in_one_tile_stops_all_at_that_step(photo):
     assert result.tiles > 1 and result.calls == 2 * result.tiles
 
 
-def smooth(picture, sigma):
-    return ndimage.gaussian_filter(picture, 0.7, axes=(0, 1))
+def smooth(image, sigma):
+    return ndimage.gaussian_filter(image, 0.7, axes=(0, 1))
 
 
 @pytest.mark.parametrize("stop", [lambda step: step.tile >= 3, lambda step: step.tile == 1])
@@ -98,8 +98,8 @@ def test_a_flat_tile_does_not_stop_the_others(photo):
 
 
 def test_rows_that_are_cut_for_memory_overlap_however_large_the_tile(monkeypatch):
-    picture = np.random.default_rng(0).random((400, 50))
+    image = np.random.default_rng(0).random((400, 50))
     monkeypatch.setattr(tiling, "_BAND", 50 * 100)
-    result = restore(picture, "denoise", noise=5, tile=1000, denoiser=smooth)
+    result = restore(image, "denoise", noise=5, tile=1000, denoiser=smooth)
     assert result.tiles > 1
-    np.testing.assert_allclose(result.image, smooth(picture, 0), atol=1e-12)
+    np.testing.assert_allclose(result.image, smooth(image, 0), atol=1e-12)

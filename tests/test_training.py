@@ -7,9 +7,9 @@ import torch
 from ered_onnx import restore
 from ered_onnx._physics import kernels
 from ered_onnx._solvers import schedule
-from ered_onnx.export._training import unrolled
-from ered_onnx.export._training.fitting import Trials
-from ered_onnx.export._training.speckle_scenes import draw_pair
+from toolkit import unrolled
+from toolkit.fitting import Trials
+from toolkit.speckle_scenes import draw_pair
 
 
 def shrink(x, sigma):

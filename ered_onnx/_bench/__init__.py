@@ -1,1 +1,1 @@
-"""The paper's five tables, for any model and pictures."""
+"""The paper's five tables, for any model and images."""

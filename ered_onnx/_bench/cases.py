@@ -1,4 +1,4 @@
-"""Clean pictures, and the problems that are made of them."""
+"""Clean images, and the problems that are made of them."""
 
 import hashlib
 import os
@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ered_onnx._files.kernels import load_kernel, read_kernels
-from ered_onnx._files.pictures import SUFFIXES, open_picture, read_array
+from ered_onnx._files.images import SUFFIXES, open_image, read_array
+from ered_onnx._files.kernels.loading import load_kernel, read_kernels
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._pipeline.degrade import degrade
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
@@ -28,7 +28,7 @@ def digest(array: Array) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A clean picture, or a radar amplitude, whose white is 1."""
+    """A clean image, or a radar amplitude, whose white is 1."""
 
     name: str
     values: Array
@@ -46,8 +46,8 @@ class Case:
         return degrade(self.sample.values, self.problem.task, **given)
 
 
-def read_pictures(folder: Path, count: int | None, crop: int | None) -> list[Sample]:
-    """The first `count` pictures by name, or the square in the middle of each."""
+def read_images(folder: Path, count: int | None, crop: int | None) -> list[Sample]:
+    """The first `count` images by name, or the square in the middle of each."""
     try:
         files = sorted(p for p in folder.iterdir() if p.suffix.lower() in SUFFIXES and p.is_file())
     except OSError as error:
@@ -71,8 +71,8 @@ def read_pictures(folder: Path, count: int | None, crop: int | None) -> list[Sam
 def read_scene(path: Path, count: int | None, crop: int | None) -> list[Sample]:
     """Squares spread evenly over a speckle-free scene. Those with holes are left out."""
     side = crop or _SCENE_SIDE
-    with open_picture(path, radar=True) as picture:
-        page, units = picture.pages[0], picture.units or "amplitude"
+    with open_image(path, radar=True) as image:
+        page, units = image.pages[0], image.units or "amplitude"
         corners = list(product(*(range(0, n - side + 1, side) for n in page.shape)))
         count = min(count or _SCENE_CROPS, len(corners))
         # Golden-ratio steps do not fall into one column, as even steps can.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ered_onnx._restoration.choices import TASK_OPTIONS
+from ered_onnx._records.choices import TASK_OPTIONS
 
 
 class Method(NamedTuple):

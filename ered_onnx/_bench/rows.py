@@ -11,9 +11,9 @@ from ered_onnx._bench.cases import Case, Sample, digest, make_cases
 from ered_onnx._bench.layout import METHODS, TABLES, Table
 from ered_onnx._bench.scores import Model, Score, Scores, baseline
 from ered_onnx._physics.kernels import bicubic
-from ered_onnx._restoration.presets import with_numbers
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
+from ered_onnx._tasks.presets import with_numbers
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 

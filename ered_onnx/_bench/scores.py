@@ -12,11 +12,11 @@ from pathlib import Path
 from ered_onnx import __version__
 from ered_onnx._bench.cases import Case, digest
 from ered_onnx._engine.denoiser import Denoiser
-from ered_onnx._files import journal
+from ered_onnx._files.disk import journal
 from ered_onnx._measures.quality import psnr, ssim
-from ered_onnx._physics.linear import Blur, upsample
+from ered_onnx._physics.blur.operator import Blur, upsample
 from ered_onnx._pipeline.arrays import restore
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx.errors import DivergenceError, OutputError
 
 FORMAT_VERSION = 1
@@ -46,10 +46,10 @@ class Score:
 
 def baseline(case: Case) -> Score:
     """The observation's own score, after bicubic interpolation if it is smaller."""
-    picture, clean = case.observed(), case.sample.values
+    image, clean = case.observed(), case.sample.values
     if scale := case.problem.scale:
-        picture = upsample(picture, scale, Blur(case.problem.kernel, picture.shape, scale).offset)
-    return Score(psnr(picture, clean), ssim(picture, clean))
+        image = upsample(image, scale, Blur(case.problem.kernel, image.shape, scale).offset)
+    return Score(psnr(image, clean), ssim(image, clean))
 
 
 def _measure(model: Model, case: Case, settings: Settings) -> Score:
@@ -61,8 +61,8 @@ def _measure(model: Model, case: Case, settings: Settings) -> Score:
         result = restore(case.observed(), settings, denoiser=model.denoiser)
     except DivergenceError:
         return Score(diverged=True)
-    picture, clean = result.image, case.sample.values
-    return Score(psnr(picture, clean), ssim(picture, clean), result.calls, result.seconds)
+    image, clean = result.image, case.sample.values
+    return Score(psnr(image, clean), ssim(image, clean), result.calls, result.seconds)
 
 
 class Scores:

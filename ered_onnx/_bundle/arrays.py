@@ -12,7 +12,7 @@ import numpy as np
 
 from ered_onnx._arrays import Tensor, elementwise, fast_lengths
 from ered_onnx._engine.graph import END, Graph, Value
-from ered_onnx._physics.fourier import waves
+from ered_onnx._physics.blur.fourier import waves
 from ered_onnx._types import Array
 
 

@@ -1,4 +1,4 @@
-"""The graphs for pictures and for radar, from their inputs to their result."""
+"""The graphs for images and for radar, from their inputs to their result."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,9 +11,9 @@ from ered_onnx._bundle.fast import Draws, fast_loop
 from ered_onnx._bundle.inlined import InlinedModel
 from ered_onnx._bundle.radar import RadarScene
 from ered_onnx._engine.graph import Graph, Value
-from ered_onnx._physics.deconvolution import Convolution, Deconvolution
+from ered_onnx._physics.blur.deconvolution import Convolution, Deconvolution
 from ered_onnx._physics.speckle import LOG_GAIN, SpeckleData, in_logs, log_deviation
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._solvers import schedule
 from ered_onnx._solvers.polish import polish
 from ered_onnx._solvers.safeguards import safely
@@ -43,7 +43,7 @@ def _normalised(xp: GraphArrays, kernel: Value) -> Value:
     return kernel
 
 
-def picture_graph(
+def image_graph(
     settings: Settings, network: InlinedModel, channels: int, kernel: Array | None, guarded: bool
 ) -> Graph:
     """A kernel or a noise level that is None becomes an input."""

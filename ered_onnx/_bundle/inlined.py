@@ -73,7 +73,7 @@ class InlinedModel:
         return sigma.clip(self.info.sigma_min / 255, self.info.sigma_max / 255)
 
     def denoise(self, planes: Value, sigma: Value, channels: int) -> Value:
-        # Three copies of a grey plane have the noise of a colour picture at σ√3 in its brightness.
+        # Three copies of a grey plane have the noise of a colour image at σ√3 in its brightness.
         copies = max(self.info.channels // channels, 1)
         level, sides = sigma * math.sqrt(copies), planes.sides()
         batch = planes.map("Tile", [copies, 1, 1]) if copies > 1 else planes

@@ -6,7 +6,7 @@ import numpy as np
 
 from ered_onnx._engine.graph import Value
 from ered_onnx._measures import sample
-from ered_onnx._restoration import radar
+from ered_onnx._tasks.radar import tile as radar
 
 
 def _median(logs: Value, echo: Value) -> Value:
@@ -26,7 +26,7 @@ def _cell_means(values: Value) -> Value:
 
 
 def _mirrored(values: Value, reach: int) -> Value:
-    """Pad's own reflection refuses a picture that is narrower than the reach."""
+    """Pad's own reflection refuses an image that is narrower than the reach."""
     for axis, side in zip((-2, -1), values.sides(), strict=True):
         period = (2 * side - 2).at_least(1)
         places = ((side + 2 * reach).count_up() - reach) % period
@@ -90,7 +90,7 @@ class RadarScene:
         self.logs = self._shown.reshape(1, *values.sides())
 
     def out_of_range(self) -> Value:
-        """The smooth part that a denoiser for pictures would see beyond black or white."""
+        """The smooth part that a denoiser for images would see beyond black or white."""
         level = _gaussian(self._shown, radar.RANGE_WIDTH, mirror=True).reshape(
             1, *self.logs.sides()
         )

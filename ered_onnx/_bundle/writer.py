@@ -12,23 +12,23 @@ from onnx import helper
 
 from ered_onnx import __version__
 from ered_onnx._bundle.fast import TRANSFORMS
-from ered_onnx._bundle.graphs import picture_graph, radar_graph
+from ered_onnx._bundle.graphs import image_graph, radar_graph
 from ered_onnx._bundle.inlined import InlinedModel
 from ered_onnx._engine import contract, prepare
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._engine.graph import Graph
 from ered_onnx._engine.network import Network
 from ered_onnx._engine.session import Session
-from ered_onnx._files.atomic import check_writable, same_file, write_bytes
+from ered_onnx._files.disk.atomic import check_writable, same_file, write_bytes
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._physics import kernels
-from ered_onnx._restoration.choices import TASK_OPTIONS
-from ered_onnx._restoration.kernel_source import loaded_kernel
-from ered_onnx._restoration.observation import Observation
-from ered_onnx._restoration.plan import Plan
-from ered_onnx._restoration.prior import Prior
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.kernel_source import loaded_kernel
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
+from ered_onnx._tasks.prior import Prior
 from ered_onnx.errors import InputError
 
 FORMAT_VERSION = 1
@@ -55,7 +55,7 @@ class Bundle:
 
 
 def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Plan:
-    """The defaults that `restore` would fill in, from its own plan for a stand-in picture."""
+    """The defaults that `restore` would fill in, from its own plan for a stand-in image."""
     page = np.full((8, 8), 0.5, np.float32)
     task = task_named(settings.task)
     return task.plan([Observation(values=page)], replace(settings, **run_time), prior)[0]
@@ -169,7 +169,7 @@ def bundle(
         taps = None if kernel is None else taps
         if taps is not None and taps.ndim == 3 and channels == 1:
             raise InputError("a colour kernel needs --channels 3")
-        graph = picture_graph(settings, network, channels, taps, prior.guarded)
+        graph = image_graph(settings, network, channels, taps, prior.guarded)
         built_in = settings_as_json(settings) | {"kernel": None if taps is None else taps.tolist()}
     built_in = {name: value for name, value in built_in.items() if value is not None}
     built_in |= {"channels": channels, "winograd": content != source.content}

@@ -9,7 +9,7 @@ import click
 from ered_onnx._bench.layout import METHODS, TABLES, Table
 from ered_onnx._cli import options
 from ered_onnx._cli.messages import device_line, say
-from ered_onnx._restoration.choices import BOUNDARIES, PRESETS
+from ered_onnx._records.choices import BOUNDARIES, PRESETS
 from ered_onnx.errors import InputError
 
 if TYPE_CHECKING:
@@ -69,11 +69,11 @@ def _models(chosen: dict[str, Any]) -> "dict[str, list[Model]]":
 
 
 def _material(table: Table, models: "list[Model]", chosen: dict[str, Any]) -> "Material":
-    from ered_onnx._bench.cases import named_kernels, read_pictures, read_scene
+    from ered_onnx._bench.cases import named_kernels, read_images, read_scene
     from ered_onnx._bench.rows import Material
 
     radar, crop = table.radar, chosen["crop"]
-    read = read_scene if radar else read_pictures
+    read = read_scene if radar else read_images
     tuning = None if table.direct else chosen["tune_scene" if radar else "tune"]
     return Material(
         models=models,
@@ -88,7 +88,7 @@ def _work(planned: "list[Row]", protocol: "Protocol", output: Path) -> None:
     from ered_onnx._bench import sheets
     from ered_onnx._bench.rows import fill
     from ered_onnx._bench.scores import Scores
-    from ered_onnx._files.atomic import check_writable, write_bytes
+    from ered_onnx._files.disk.atomic import check_writable, write_bytes
 
     for name in ("cases.jsonl", "tables.md", "tables.csv", "grid.csv"):
         check_writable(output / name)

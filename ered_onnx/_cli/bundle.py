@@ -7,7 +7,7 @@ import click
 
 from ered_onnx._cli import options
 from ered_onnx._cli.messages import say
-from ered_onnx._restoration import choices
+from ered_onnx._records import choices
 
 
 def _words(words: tuple[str, ...]) -> click.Choice[str]:

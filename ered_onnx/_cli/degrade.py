@@ -32,22 +32,22 @@ def command(source: Path, output: Path, **settings: Any) -> None:
 
     from ered_onnx import degrade
     from ered_onnx._files import registry
-    from ered_onnx._files.atomic import same_file
-    from ered_onnx._files.pictures import open_picture, write_array
+    from ered_onnx._files.disk.atomic import same_file
+    from ered_onnx._files.images import open_image, write_array
     from ered_onnx._tasks import task_named
 
     if any(same_file(Path(path), output) for path in (source, settings["kernel"]) if path):
         raise InputError(f"{output} is an input, and is never overwritten")
     radar, eight_bits = task_named(settings["task"]).radar, registry.for_output(output).bits
-    with open_picture(source, radar=radar) as picture:
-        frame, pages = picture.frames[0], picture.pages
-        photograph = radar and len(picture.frames) == 1 and frame.colour == "rgb"
+    with open_image(source, radar=radar) as image:
+        frame, pages = image.frames[0], image.pages
+        photograph = radar and len(image.frames) == 1 and frame.colour == "rgb"
         if len(pages) > 1 and not photograph:
             raise InputError(f"{source} has {len(pages)} pages or bands, and degrade takes one")
         clean = np.mean([page[:, :] for page in pages], 0)
         if radar:
             plain = frame.dtype.kind == "u" and not frame.geo
-            settings["sar"] = settings["sar"] or picture.units or ("amplitude" if plain else None)
+            settings["sar"] = settings["sar"] or image.units or ("amplitude" if plain else None)
     if radar and eight_bits and frame.dtype.kind != "u":
         raise InputError(f"{output} cannot hold {frame.dtype} radar values; use .tif or .npy")
     observed = degrade(clean, **settings)

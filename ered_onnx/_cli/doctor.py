@@ -47,15 +47,15 @@ def _trial(model: str | None, device: str) -> tuple[bool, str]:
     denoiser = Denoiser(model or PHOTO_NET, device)
     rng, sigma = np.random.default_rng(0), 20 / 255
     waves = 0.5 + 0.3 * np.sin(np.add.outer(np.arange(_SIDE) / 9, np.arange(_SIDE) / 14))
-    picture = (waves[..., None] + sigma * rng.standard_normal((_SIDE, _SIDE, 3))).astype("f4")
-    denoiser(picture, sigma)  # the first call pays for buffers and searches
+    image = (waves[..., None] + sigma * rng.standard_normal((_SIDE, _SIDE, 3))).astype("f4")
+    denoiser(image, sigma)  # the first call pays for buffers and searches
     began = time.perf_counter()
-    result = denoiser(picture, sigma)
+    result = denoiser(image, sigma)
     milliseconds = 1000 * (time.perf_counter() - began)
     if model:
-        expected = Denoiser(model, "cpu")(picture, sigma)
+        expected = Denoiser(model, "cpu")(image, sigma)
     else:
-        feeds = {"image": picture.transpose(2, 0, 1)[None], "sigma": np.array([sigma], "f4")}
+        feeds = {"image": image.transpose(2, 0, 1)[None], "sigma": np.array([sigma], "f4")}
         expected = Session(shipped_models()[PHOTO_NET]).run(feeds)[0].transpose(1, 2, 0)
     difference = float(abs(result - expected).max())
     right = difference <= _TOLERANCE * (10 if denoiser.info.precision == "fp16" else 1)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ered_onnx._restoration import choices
+from ered_onnx._records import choices
 
 if TYPE_CHECKING:
     from ered_onnx import Denoiser

@@ -10,7 +10,7 @@ import click
 
 from ered_onnx._cli import options
 from ered_onnx._cli.messages import device_line, progress_bar, say, say_outcome
-from ered_onnx._restoration.choices import TASK_OPTIONS
+from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx.errors import InputError
 
 _PATH = click.Path(path_type=Path, readable=False)
@@ -20,9 +20,9 @@ def _check_outputs(
     target: Path, report: Path | None, plot: Path | None, kernel: Path | None, inputs: list[Any]
 ) -> None:
     """All that will be written can be, and none of it is something else's name."""
-    from ered_onnx._files.atomic import check_writable, same_file
-    from ered_onnx._files.kernel_writer import check_kernel_output
-    from ered_onnx._files.pictures import SUFFIXES, check_output
+    from ered_onnx._files.disk.atomic import check_writable, same_file
+    from ered_onnx._files.images import SUFFIXES, check_output
+    from ered_onnx._files.kernels.writer import check_kernel_output
 
     taken = [Path(path) for path in inputs if path]
     for path in filter(None, (target, report, plot, kernel)):
@@ -149,7 +149,7 @@ def command(
     if not scheduler:
         say(device_line(denoiser))
     if save_kernel:
-        from ered_onnx._files.kernel_writer import write_kernel
+        from ered_onnx._files.kernels.writer import write_kernel
 
         first_page = next(iter(runs.values()))
         write_kernel(save_kernel, first_page.settings.kernel)

@@ -94,7 +94,7 @@ class Denoiser:
         return self._network().provider
 
     def __call__(self, picture: Array, sigma: float) -> Array:
-        """Denoise a float H×W or H×W×3 picture. `sigma` is in its units: 25 / 255, say."""
+        """Denoise a float H×W or H×W×3 image. `sigma` is in its units: 25 / 255, say."""
         picture = np.asarray(picture)
         if picture.ndim < 2 or picture.shape[2:] not in ((), (1,), (3,)) or not picture.size:
             raise InputError(f"an image must be H×W or H×W×3, not of shape {picture.shape}")

@@ -22,7 +22,7 @@ _SOURCES = (
 
 
 class DeviceMemoryError(DeviceError):
-    """A call needs more memory than the device has. One with a smaller picture may work."""
+    """A call needs more memory than the device has. One with a smaller image may work."""
 
     def __init__(self, cause: str, device: str) -> None:
         super().__init__(cause, device)

@@ -23,10 +23,10 @@ class ModelHints:
     noise: float | None = None
     #: 1 or 3, where the graph leaves it open.
     channels: int | None = None
-    #: The value of white in the model's pictures, and in its σ unless `sigma_white` is given.
+    #: The value of white in the model's images, and in its σ unless `sigma_white` is given.
     white: float = 1.0
     sigma_white: float | None = None
-    #: Whether the model returns the noise and not the clean picture.
+    #: Whether the model returns the noise and not the clean image.
     predicts_noise: bool = False
 
     def __post_init__(self) -> None:
@@ -36,20 +36,20 @@ class ModelHints:
                 raise InputError(f"the model's {name.replace('_', ' ')} must be a positive number")
 
 
-def _is_picture(port: Port) -> tuple[bool, bool, int]:
+def _is_image(port: Port) -> tuple[bool, bool, int]:
     """A sort key that prefers large, many-channel, four-dimensional inputs not called σ."""
     named_as_level = any(word in port.name.lower() for word in ("sigma", "level", "map"))
     return len(port.shape) == 4, not named_as_level, sum(side != 1 for side in port.shape[1:])
 
 
 class ForeignModel:
-    """Presents a graph as (N×C×H×W picture in [0, 1], σ) -> picture. `session` is to try it on."""
+    """Presents a graph as (N×C×H×W image in [0, 1], σ) -> image. `session` is to try it on."""
 
     def __init__(self, session: Session, hints: ModelHints) -> None:
         self._hints = hints
         #: What runs the graph. Whoever has it on a better device puts that here.
         self.execute: Callable[[Mapping[str, Array]], Array] = session.run
-        self._image, *others = sorted(session.inputs, key=_is_picture, reverse=True) or [
+        self._image, *others = sorted(session.inputs, key=_is_image, reverse=True) or [
             Port("", (), "")
         ]
         if len(self._image.shape) != 4 or len(others) > 1:
@@ -102,16 +102,16 @@ class ForeignModel:
         return np.ascontiguousarray(planes, _TYPES[port.type])
 
     def free_shapes(self, side: int) -> dict[str, tuple[int, ...]]:
-        """Of the inputs whose shape is not fixed, where a picture's free sides are `side`."""
+        """Of the inputs whose shape is not fixed, where an image's free sides are `side`."""
         sides = [fixed or side for fixed in self._fixed]
         feeds = self._feeds(np.zeros((1, self.info.channels, *sides), np.float32), 0)
         ports = filter(None, (self._image, self._sigma))
         return {port.name: feeds[port.name].shape for port in ports if None in port.shape}
 
-    def _feeds(self, picture: Array, sigma: float) -> dict[str, Array]:
+    def _feeds(self, image: Array, sigma: float) -> dict[str, Array]:
         white = self._hints.white
         level = sigma * (self._hints.sigma_white or white)
-        plane, planes = np.full_like(picture[:, :1], level), picture * white
+        plane, planes = np.full_like(image[:, :1], level), image * white
         planes = np.concatenate([planes, plane], 1) if self._sigma_plane else planes
         feeds = {self._image.name: self._as_input(planes, self._image)}
         if port := self._sigma:
@@ -121,26 +121,26 @@ class ForeignModel:
                 feeds[port.name] = np.full([n or 1 for n in port.shape], level, _TYPES[port.type])
         return feeds
 
-    def _run(self, picture: Array, sigma: float) -> Array:
-        """One picture, of a size that the graph takes."""
-        result = self.execute(self._feeds(picture, sigma))
+    def _run(self, image: Array, sigma: float) -> Array:
+        """One image, of a size that the graph takes."""
+        result = self.execute(self._feeds(image, sigma))
         if result.ndim == 4 and self._channels_last:
             result = np.moveaxis(result, 3, 1)
-        if result.shape[1:] != picture.shape[1:]:
-            raise ModelError(f"an image of shape {picture.shape} came back as {result.shape}")
+        if result.shape[1:] != image.shape[1:]:
+            raise ModelError(f"an image of shape {image.shape} came back as {result.shape}")
         result = result[:1].astype(np.float32) / self._hints.white
-        return picture - result if self._hints.predicts_noise else result
+        return image - result if self._hints.predicts_noise else result
 
-    def _run_in_patches(self, picture: Array, sigma: float, axis: int = 2) -> Array:
+    def _run_in_patches(self, image: Array, sigma: float, axis: int = 2) -> Array:
         """Cover each axis of fixed size with overlapping patches, and keep their middles."""
         if axis == 4:
-            return self._run(picture, sigma)
-        length, side = picture.shape[axis], self._fixed[axis - 2]
+            return self._run(image, sigma)
+        length, side = image.shape[axis], self._fixed[axis - 2]
         if side is None or side == length:
-            return self._run_in_patches(picture, sigma, axis + 1)
+            return self._run_in_patches(image, sigma, axis + 1)
         rim = min(side // 4, _ASSUMED_FIELD // 4)
         widths = [(rim, side) if n == axis else (0, 0) for n in range(4)]
-        padded, parts = np.pad(picture, widths, mode="symmetric"), []
+        padded, parts = np.pad(image, widths, mode="symmetric"), []
         for start in range(0, length, side - 2 * rim):
             patch = self._run_in_patches(
                 padded.take(range(start, start + side), axis), sigma, axis + 1
@@ -151,6 +151,6 @@ class ForeignModel:
     def __call__(self, batch: Array, sigma: float) -> Array:
         height, width = batch.shape[2:]
         widths = [(0, 0), (0, 0), *((0, -n % self.info.size_multiple) for n in (height, width))]
-        pictures = np.pad(batch, widths, mode="edge")
-        results = [self._run_in_patches(picture[None], sigma) for picture in pictures]
+        images = np.pad(batch, widths, mode="edge")
+        results = [self._run_in_patches(image[None], sigma) for image in images]
         return np.concatenate(results)[..., :height, :width]

@@ -1,4 +1,4 @@
-"""One model file, as a function of pictures of any size, colour and noise level."""
+"""One model file, as a function of images of any size, colour and noise level."""
 
 import math
 import threading
@@ -22,7 +22,7 @@ from ered_onnx.errors import DeviceError, ModelError
 # for the last. Weights that were fitted to their integers make a quarter of the error of others.
 INT8_FROM = (18 / 255, 12 / 255, math.inf)
 _FITTED_INT8_FROM = (5 / 255, 4 / 255, 6 / 255)
-# More contrast than this would leave the range of pictures. For weaker noise still, only a share
+# More contrast than this would leave the range of images. For weaker noise still, only a share
 # of the model's change is made.
 MOST_GAIN = 1.5
 _TRIAL_SIDE = 64
@@ -51,7 +51,7 @@ class Network:
         fitted = f'"{contract.IMAGE}":' in self.info.calibration  # see int8.rebuild
         self.int8_from = _FITTED_INT8_FROM if fitted else INT8_FROM
         #: Whether `despeckle` has an int8 form.
-        self.despeckles_roughly = (
+        self.despeckles_quantised = (
             int8 and device == "cpu" and self.info.architecture == "SpeckleNet"
         )
         # On the CPU, each form of the graph waits until a call needs it.
@@ -92,37 +92,37 @@ class Network:
         speckle = self.info.noise == "log-speckle"
         return {**shapes, contract.CORRELATION: (batch, 2)} if speckle else shapes
 
-    def _open(self, rough: bool, side: int) -> Session:
+    def _open(self, quantised: bool, side: int) -> Session:
         graph = self.file.path if self._foreign else self.content
         engine = None
         if self._device == "cpu":
-            calibration = (self.info.calibration or prepare.DRAWN) if rough else ""
+            calibration = (self.info.calibration or prepare.DRAWN) if quantised else ""
             graph = prepare.prepared(self.content, self.file.digest, calibration)
         elif side:
-            # Our own graphs pad a picture themselves, and a grey one takes colours as a batch.
+            # Our own graphs pad an image themselves, and a grey one takes colours as a batch.
             smallest = self._free_shapes(self.info.size_multiple if self._foreign else 1, 1)
             batch = 3 // self.info.channels if self.info.noise == "gaussian" else 1
             folder = cache_folder("tensorrt") / f"{self.file.digest[:24]}-{VERSION}"
             engine = tensorrt.engine_options(folder, side, smallest, self._free_shapes(side, batch))
         return Session(graph, self._device, threads=self._threads, engine=engine)
 
-    def _execute(self, feeds: Mapping[str, Array], rough: bool = False) -> Array:
+    def _execute(self, feeds: Mapping[str, Array], quantised: bool = False) -> Array:
         side = tensorrt.engine_side(feeds) if Device.parse(self._device).kind == "tensorrt" else 0
         with self._lock:
             if side > self._engine_side:
                 self._sessions.clear()  # first, so that the larger engine has its memory
-            if rough not in self._sessions:
-                self._sessions[rough], self._engine_side = self._open(rough, side), side
-            session = self._sessions[rough]
+            if quantised not in self._sessions:
+                self._sessions[quantised], self._engine_side = self._open(quantised, side), side
+            session = self._sessions[quantised]
         try:
             return session.run(feeds)
         except DeviceMemoryError:
             with self._lock:
-                if side:  # an engine that is too large fails for the smallest picture too
+                if side:  # an engine that is too large fails for the smallest image too
                     self._sessions.clear()
             raise
 
-    def _run(self, batch: Array, sigma: float, rough: bool = False, **extra: Array) -> Array:
+    def _run(self, batch: Array, sigma: float, quantised: bool = False, **extra: Array) -> Array:
         if self._foreign:
             result = self._foreign(batch, sigma)
         else:
@@ -130,18 +130,18 @@ class Network:
                 contract.IMAGE: np.ascontiguousarray(batch, np.float32),
                 contract.SIGMA: np.full(len(batch), sigma, np.float32),
             }
-            result = self._execute(feeds | extra, rough)
+            result = self._execute(feeds | extra, quantised)
         if result.shape != batch.shape:
             raise ModelError(f"{self.name} turned shape {batch.shape} into {result.shape}")
         return result
 
-    def denoise(self, picture: Array, sigma: float, rough: bool = False) -> Array:
-        """Remove Gaussian noise. `rough` allows int8."""
+    def denoise(self, image: Array, sigma: float, quantised: bool = False) -> Array:
+        """Remove Gaussian noise. `quantised` allows int8."""
         if self.info.noise != "gaussian":
             raise ModelError(f"{self.name} only despeckles, and only with the fast method")
-        rough = rough and self._int8
-        planes = np.moveaxis(np.atleast_3d(picture), 2, 0)
-        # Three copies of a grey plane have the noise of a colour picture at σ√3 in its brightness.
+        quantised = quantised and self._int8
+        planes = np.moveaxis(np.atleast_3d(image), 2, 0)
+        # Three copies of a grey plane have the noise of a colour image at σ√3 in its brightness.
         copies = max(self.info.channels // len(planes), 1)
         level = float(sigma) * math.sqrt(copies)
         batch = np.broadcast_to(planes, (copies, *planes.shape))
@@ -149,21 +149,21 @@ class Network:
         # Noise outside the model's range is brought inside by changing the contrast.
         known = min(max(level, self.info.sigma_min / 255), self.info.sigma_max / 255)
         if math.isclose(known, level, rel_tol=1e-6):
-            result = self._run(batch, level, rough)
+            result = self._run(batch, level, quantised)
         else:
             gain = known / max(level, known / MOST_GAIN)
-            result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, known, rough) - 0.5) / gain
+            result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, known, quantised) - 0.5) / gain
             result = batch + (level * gain / known) * (result - batch)
         result = result.reshape(copies, *planes.shape)
         planes = result.mean(0) if copies > 1 else result[0]
-        return planes[0] if picture.ndim == 2 else np.moveaxis(planes, 0, 2)
+        return planes[0] if image.ndim == 2 else np.moveaxis(planes, 0, 2)
 
     def despeckle(
-        self, logs: Array, sigma: float, correlation: tuple[float, float], rough: bool = False
+        self, logs: Array, sigma: float, correlation: tuple[float, float], quantised: bool = False
     ) -> Array:
-        """Log intensity to log reflectivity, with a log-speckle model. `rough` allows int8."""
-        rough = rough and self.despeckles_roughly
+        """Log intensity to log reflectivity, with a log-speckle model. `quantised` allows int8."""
+        quantised = quantised and self.despeckles_quantised
         known = min(max(sigma, self.info.sigma_min / 255), self.info.sigma_max / 255)
         gain = max(known / sigma, 1)  # weak speckle is nearly Gaussian, so it can be magnified
         extra = {contract.CORRELATION: np.array([correlation], np.float32)}
-        return self._run(logs[None, None] * gain, known, rough, **extra)[0, 0] / gain
+        return self._run(logs[None, None] * gain, known, quantised, **extra)[0, 0] / gain

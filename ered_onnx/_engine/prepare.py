@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ered_onnx import __version__
 from ered_onnx._engine.cache import cache_folder
-from ered_onnx._files.atomic import write_bytes
+from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx.errors import EredError
 
 _REVISION = 3  # raise it when a rewriting changes

@@ -19,7 +19,7 @@ from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, ModelError
 
 VERSION: str = ort.__version__
-_KEPT_SHAPES = 4  # sets of GPU buffers; a tiled picture has a few shapes, over and over
+_KEPT_SHAPES = 4  # sets of GPU buffers; a tiled image has a few shapes, over and over
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from ered_onnx._types import Array
 #: The shape of each input that has a free side, by its name.
 Shapes = Mapping[str, tuple[int, ...]]
 # An engine reserves memory for its largest shape, and takes minutes to build. Sides in these steps
-# waste little of the one, and let a picture's tiles, turned or not, share the other.
+# waste little of the one, and let an image's tiles, turned or not, share the other.
 _STEP = 256
 
 

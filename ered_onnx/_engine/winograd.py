@@ -37,13 +37,13 @@ def worthwhile(chain: Sequence[Conv]) -> bool:
 
 
 class _Layout:
-    """Nodes that work out, for the picture's size, which rows of the table each block reads."""
+    """Nodes that work out, for the image's size, which rows of the table each block reads."""
 
     def __init__(self, source: Value) -> None:
         shape = source.shape
-        self._sizes = pictures, height, width = shape[0], shape[2], shape[3]
+        self._sizes = images, height, width = shape[0], shape[2], shape[3]
         self._down, self._across = (height + 3) // 4, (width + 3) // 4
-        self.pixels, blocks = pictures * height * width, pictures * self._down * self._across
+        self.pixels, blocks = images * height * width, images * self._down * self._across
         # At least one spare block follows the real ones. It stays zero, and serves as padding.
         slots = (blocks // _BLOCKS + 1) * _BLOCKS
         self.zero_row, self._spare = slots * 16 - 1, source.graph.ints(0, 0, 0, slots - blocks)
@@ -54,13 +54,13 @@ class _Layout:
 
     def plain_rows(self) -> Value:
         """The row of each pixel, N×H×W, in a table of the pixels in reading order."""
-        (picture, y, x), (_, height, width) = self._coordinates(), self._sizes
-        return (picture * height + y) * width + x
+        (image, y, x), (_, height, width) = self._coordinates(), self._sizes
+        return (image * height + y) * width + x
 
     def blocked_rows(self) -> Value:
         """The same for a layer's result, which is ordered by batch, place in the block, block."""
-        picture, y, x = self._coordinates()
-        block = (picture * self._down + y // 4) * self._across + x // 4
+        image, y, x = self._coordinates()
+        block = (image * self._down + y // 4) * self._across + x // 4
         place = y % 4 * (4 * _BLOCKS) + x % 4 * _BLOCKS
         return block // _BLOCKS * (15 * _BLOCKS) + block + place
 

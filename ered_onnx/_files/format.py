@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from ered_onnx._files.frames import MAX_PIXELS, MAX_PIXELS_WHOLE, MAX_SIDE, Frame, Source
 from ered_onnx._files.holds import Holds
-from ered_onnx._files.outputs import Output
+from ered_onnx._files.output.samples import Output
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import BinaryIO, Literal
 
 import numpy as np
 
-from ered_onnx._files.geo import Geo
+from ered_onnx._files.metadata.geo import Geo
 from ered_onnx._files.quiet import quietly
 from ered_onnx._text import printable
 from ered_onnx._types import Array
@@ -40,7 +40,7 @@ class Source:
     path: Path
     file: BinaryIO
     radar: bool  # its bands are measurements, not colours
-    stack: ExitStack  # closes with the picture
+    stack: ExitStack  # closes with the image
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from ered_onnx._files.frames import CHANNELS, PREMULTIPLIED_ALPHA, Frame, reading
-from ered_onnx._files.geo import units_in
-from ered_onnx._files.tone import Tone, tone_of
+from ered_onnx._files.metadata.geo import units_in
+from ered_onnx._files.metadata.tone import Tone, tone_of
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
@@ -116,8 +116,8 @@ class Page:
 
 
 @dataclass(frozen=True)
-class Picture:
-    """An open picture file. Leaving its `with` block closes it, and every crop of it."""
+class ImageFile:
+    """An open image file. Leaving its `with` block closes it, and every crop of it."""
 
     path: Path
     frames: Sequence[Frame]
@@ -167,7 +167,7 @@ class Picture:
 
     @property
     def quantisation(self) -> Array | None:
-        """The JPEG's 8×8 luminance table in natural order, turned as the picture is."""
+        """The JPEG's 8×8 luminance table in natural order, turned as the image is."""
         return self.frames[0].quantisation
 
     @property
@@ -180,7 +180,7 @@ class Picture:
         stated = {page.units for page in self.pages}
         return stated.pop() if len(stated) == 1 else None
 
-    def crop(self, row: int, col: int, height: int, width: int) -> "Picture":
+    def crop(self, row: int, col: int, height: int, width: int) -> "ImageFile":
         for frame in self.frames:
             inside = row + height <= frame.height and col + width <= frame.width
             if min(row, col) < 0 or min(height, width) < 1 or not inside:

@@ -11,8 +11,8 @@ from threading import Event, Lock
 from typing import Any
 
 from ered_onnx._engine.denoiser import Denoiser
-from ered_onnx._files.atomic import check_writable, remove_leftovers
-from ered_onnx._files.pictures import check_output
+from ered_onnx._files.disk.atomic import check_writable, remove_leftovers
+from ered_onnx._files.images import check_output
 from ered_onnx._jobs import products
 from ered_onnx._jobs.file import (
     FileOutcome,
@@ -26,7 +26,7 @@ from ered_onnx._jobs.ledger import NAME, Ledger, input_fingerprints
 from ered_onnx._jobs.listing import pair_up
 from ered_onnx._jobs.provenance import provenance_of
 from ered_onnx._pipeline.pages import Execution
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
 from ered_onnx.errors import EredError, InputError
 

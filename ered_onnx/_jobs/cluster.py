@@ -8,7 +8,7 @@ from ered_onnx import __version__
 from ered_onnx._extras import require
 from ered_onnx._files.quiet import quietly
 from ered_onnx._pipeline.tile import Tile, solve
-from ered_onnx._restoration.totals import Totals
+from ered_onnx._records.totals import Totals
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import DeviceError, EredError
 

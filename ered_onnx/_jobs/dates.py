@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ered_onnx._files.pictures import Picture
+from ered_onnx._files.images import ImageFile
 from ered_onnx._jobs import alignment, products
 from ered_onnx._jobs.alignment import Extent, Placed, overlap
 from ered_onnx._jobs.stack_files import Crop, FilePage, OneOpen
-from ered_onnx._restoration.observation import Observation
+from ered_onnx._records.observation import Observation
 from ered_onnx.errors import InputError
 
 _POLARISATION = re.compile("(?<![A-Z])[HV]{2}(?![A-Z])")
@@ -30,28 +30,28 @@ def _polarisation(*names: str) -> str:
     return next((words.pop() for words in found if len(words) == 1), "")
 
 
-def _series_names(pictures: Sequence[Picture]) -> list[list[str]]:
+def _series_names(images: Sequence[ImageFile]) -> list[list[str]]:
     """For each page of each file."""
     stated = [
         [
             _polarisation(name, *(x.path.stem, x.path.parent.name) * (len(x.pages) == 1))
             for name in x.names
         ]
-        for x in pictures
+        for x in images
     ]
     # A date is a file or, of a single file, a page. Only a single page has dates for bands.
-    first = pictures[0]
-    counts = [len(x.pages) for x in pictures]
-    counts = counts if pictures[1:] else [len(first.pages_of(frame)) for frame in first.frames]
+    first = images[0]
+    counts = [len(x.pages) for x in images]
+    counts = counts if images[1:] else [len(first.pages_of(frame)) for frame in first.frames]
     if len(counts) == 1 or max(counts) == 1 or all(map(all, stated)):
         return stated
     for index, count in enumerate(counts):
         if count != counts[0]:
-            odd = pictures[index].path if pictures[1:] else f"page {index + 1} of {first.path}"
+            odd = images[index].path if images[1:] else f"page {index + 1} of {first.path}"
             raise InputError(
                 f"{odd} has {count} band{'s' * (count > 1)}, and the first date has {counts[0]}"
             )
-    return [[f"band {n % counts[0] + 1}" for n in range(len(x.pages))] for x in pictures]
+    return [[f"band {n % counts[0] + 1}" for n in range(len(x.pages))] for x in images]
 
 
 def _in_window(extent: Extent, window: Crop, name: str) -> Extent:
@@ -66,16 +66,16 @@ def find_series(
     paths: Sequence[Path], window: Crop | None, files: OneOpen
 ) -> dict[str, list[Date]]:
     """By polarisation. `window` is in the first date's pixels, and sets the crops of `files`."""
-    pictures = [files(path) for path in paths]  # for what they state: all but the last are closed
-    frames = [(x.path, frame) for x in pictures for frame in x.frames]
+    images = [files(path) for path in paths]  # for what they state: all but the last are closed
+    frames = [(x.path, frame) for x in images for frame in x.frames]
     names = [
         f"page {number} of {x.path}" if len(x.frames) > 1 else str(x.path)
-        for x in pictures
+        for x in images
         for number in range(1, len(x.frames) + 1)
     ]
     extents = alignment.extents([frame for _, frame in frames], names)
     if window:
-        pictures[0].crop(*window)  # refuses one that is not inside
+        images[0].crop(*window)  # refuses one that is not inside
         whole, extents = (
             extents,
             [_in_window(x, window, n) for x, n in zip(extents, names, strict=True)],
@@ -87,15 +87,15 @@ def find_series(
     extent_of = {id(frame): extent for (_, frame), extent in zip(frames, extents, strict=True)}
 
     series = defaultdict(list)
-    for picture, keys in zip(pictures, _series_names(pictures), strict=True):
-        for index, (page, name) in enumerate(zip(picture.pages, picture.names, strict=True)):
+    for image, keys in zip(images, _series_names(images), strict=True):
+        for index, (page, name) in enumerate(zip(image.pages, image.names, strict=True)):
             extent = extent_of[id(page.frame)]
-            own = FilePage(files, picture.path, index, tuple(map(len, extent)))
+            own = FilePage(files, image.path, index, tuple(map(len, extent)))
             observation = Observation(
                 values=Placed(own, extent, shape),
-                name=f"{picture.path} [{name}]" if len(keys) > 1 else str(picture.path),
-                units=products.units(picture),
-                modulus=picture.is_complex,
+                name=f"{image.path} [{name}]" if len(keys) > 1 else str(image.path),
+                units=products.units(image),
+                modulus=image.is_complex,
             )
             series[keys[index]].append(Date(own, extent, observation))
     for key, dates in series.items():

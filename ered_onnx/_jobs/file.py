@@ -8,17 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from ered_onnx._engine.denoiser import shared
-from ered_onnx._files.atomic import check_writable, same_file
-from ered_onnx._files.pictures import Picture, check_output, create_picture, open_picture
+from ered_onnx._files.disk.atomic import check_writable, same_file
+from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
 from ered_onnx._jobs import products
 from ered_onnx._jobs.job import Job, Window
 from ered_onnx._jobs.names import by_name
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
-from ered_onnx._restoration.kernel_source import loaded_kernel
-from ered_onnx._restoration.observation import Observation
-from ered_onnx._restoration.results import Run
-from ered_onnx._restoration.settings import Settings, as_settings
+from ered_onnx._records.kernel_source import loaded_kernel
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.results import Run
+from ered_onnx._records.settings import Settings, as_settings
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Denoise, Windowed
 from ered_onnx.errors import InputError
@@ -47,38 +47,38 @@ def file_settings(task: str | Settings, options: dict[str, Any]) -> Settings:
     return settings
 
 
-def open_source(job: Job, stack: ExitStack) -> Picture:
+def open_source(job: Job, stack: ExitStack) -> ImageFile:
     radar = task_named(job.settings.task).radar
-    picture = stack.enter_context(open_picture(job.source, radar=radar))
-    return picture.crop(*job.window) if job.window else picture
+    image = stack.enter_context(open_image(job.source, radar=radar))
+    return image.crop(*job.window) if job.window else image
 
 
-def observations_of(picture: Picture) -> list[Observation]:
+def observations_of(image: ImageFile) -> list[Observation]:
     return [
         Observation(
             values=page,
-            name=str(picture.path),
+            name=str(image.path),
             full_scale=page.full_scale,
-            lossy=picture.lossy,
-            quantisation=picture.quantisation,
-            tone=picture.tone,
-            units=products.units(picture),
-            modulus=picture.is_complex,
+            lossy=image.lossy,
+            quantisation=image.quantisation,
+            tone=image.tone,
+            units=products.units(image),
+            modulus=image.is_complex,
         )
-        for page in picture.pages
+        for page in image.pages
     ]
 
 
-def _references(job: Job, source: Picture, scale: int, stack: ExitStack) -> list[Windowed | None]:
+def _references(job: Job, source: ImageFile, scale: int, stack: ExitStack) -> list[Windowed | None]:
     if job.reference is None:
         return [None] * len(source.pages)
-    clean = stack.enter_context(open_picture(job.reference, radar=source.radar))
+    clean = stack.enter_context(open_image(job.reference, radar=source.radar))
     if len(clean.pages) != len(source.pages):
         raise InputError(
             f"the reference has {len(clean.pages)} pages or bands and {job.source} has "
             f"{len(source.pages)}"
         )
-    wanted, found = ([*picture.pages[0].shape[:2]] for picture in (source, clean))
+    wanted, found = ([*image.pages[0].shape[:2]] for image in (source, clean))
     if job.window and found != [side * scale for side in wanted]:
         clean = clean.crop(*(number * scale for number in job.window))
     elif [side // scale for side in found] == wanted and scale > 1:
@@ -108,7 +108,7 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
         plans = task.plan(observations_of(source), job.settings, prior)
         plans = [plan.noting(*notes) for plan in plans]
         grid, units = plans[0].observation.grid, plans[0].settings.sar
-        with create_picture(job.target, source, grid, units) as writer:
+        with create_image(job.target, source, grid, units) as writer:
             runs = restore_pages(plans, references, execution, writer.write)
         return by_name(source.names, runs)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 
 #: Row, column, height and width.
 Window = tuple[int, int, int, int]

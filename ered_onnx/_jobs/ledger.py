@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ered_onnx._files import journal
-from ered_onnx._files.sidecars import sidecars
+from ered_onnx._files.disk import journal
+from ered_onnx._files.disk.sidecars import sidecars
 from ered_onnx.errors import OutputError
 
 NAME = ".ered-onnx-job.jsonl"

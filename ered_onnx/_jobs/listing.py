@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ered_onnx._files import neighbours, registry
-from ered_onnx._files.pictures import SUFFIXES
-from ered_onnx._files.sidecars import sidecars
+from ered_onnx._files import registry
+from ered_onnx._files.disk import neighbours
+from ered_onnx._files.disk.sidecars import sidecars
+from ered_onnx._files.images import SUFFIXES
 from ered_onnx._text import printable
 from ered_onnx.errors import InputError
 
@@ -40,14 +41,14 @@ def _files(folder: Path, left_out: set[object]) -> Iterator[Path]:
             yield from _files(path, left_out)
 
 
-def _is_picture(path: Path) -> bool:
+def _is_image(path: Path) -> bool:
     suffix = path.suffix.lower()
     return suffix in SUFFIXES or (suffix in _BARE and bool(neighbours.headers(path)))
 
 
-def _passed_over(others: list[Path], pictures: list[Path]) -> Counter[str]:
-    """The count of each kind of file that is neither a picture nor read with one."""
-    used = {_identity(x) for picture in pictures for x in sidecars(picture)} if others else set()
+def _passed_over(others: list[Path], images: list[Path]) -> Counter[str]:
+    """The count of each kind of file that is neither an image nor read with one."""
+    used = {_identity(x) for image in images for x in sidecars(image)} if others else set()
     unused = (path for path in dict.fromkeys(others) if _identity(path) not in used)
     return Counter(path.suffix.lower() or "no suffix" for path in unused)
 
@@ -58,7 +59,7 @@ def passed_over_line(kinds: Counter[str]) -> str:
 
 
 def _new_suffix(file: Path) -> str | None:
-    """For the result of a picture in a format that is only read."""
+    """For the result of an image in a format that is only read."""
     named = registry.for_name(file)
     if named and named.write:
         return None
@@ -83,7 +84,7 @@ def pair_up(
         if is_folder and _identity(source) == _identity(folder):
             raise InputError(f"{folder} is an input, and is never overwritten")
         for path in _files(source, {_identity(folder)}) if is_folder else [source]:
-            (files if not is_folder or _is_picture(path) else others).append(path)
+            (files if not is_folder or _is_image(path) else others).append(path)
         roots.append(os.path.abspath(source if is_folder else source.parent))  # noqa: PTH100
     passed_over = _passed_over(others, files)
     if not files:

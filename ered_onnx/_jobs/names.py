@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ered_onnx._restoration.results import Run
+from ered_onnx._records.results import Run
 
 
 def by_name(names: list[str], runs: Sequence[Run]) -> dict[str, Run]:

@@ -1,4 +1,4 @@
-"""The picture of `--plot`: the observation, the result, the PSF and the curves of a run."""
+"""The image of `--plot`: the observation, the result, the PSF and the curves of a run."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -7,14 +7,14 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from ered_onnx._files.pictures import open_picture, write_array
+from ered_onnx._files.images import open_image, write_array
 from ered_onnx._jobs.file import open_source
 from ered_onnx._jobs.job import Job
 from ered_onnx._physics.speckle import to_intensity
-from ered_onnx._restoration.results import Run
+from ered_onnx._records.results import Run
 from ered_onnx._types import Array, Windowed
 
-_LARGEST, _SMALLEST = 768, 320  # a panel's side: larger pictures show their middle
+_LARGEST, _SMALLEST = 768, 320  # a panel's side: larger images show their middle
 _TITLE, _GAP, _CHART = 30, 8, 240
 _INK, _RULE, _CURVE = (30, 30, 30), (215, 215, 215), (20, 90, 190)
 
@@ -25,9 +25,9 @@ def _write(canvas: Array, text: str, x: float, y: float, size: float = 0.45) -> 
     )
 
 
-def panel(picture: Array, title: str, zoom: int = 1) -> Array:
-    """A picture in [0, 1] as RGB bytes under its title."""
-    pixels = np.atleast_3d(np.nan_to_num(picture).clip(0, 1) * 255).round().astype(np.uint8)
+def panel(image: Array, title: str, zoom: int = 1) -> Array:
+    """An image in [0, 1] as RGB bytes under its title."""
+    pixels = np.atleast_3d(np.nan_to_num(image).clip(0, 1) * 255).round().astype(np.uint8)
     pixels = pixels.repeat(zoom, 0).repeat(zoom, 1)
     height, width = pixels.shape[:2]
     canvas = np.full((height + _TITLE, max(width, _SMALLEST), 3), 255, np.uint8)
@@ -96,7 +96,7 @@ def write_plot(path: Path, job: Job, run: Run) -> None:
     settings, scale = run.settings, run.settings.scale or 1
     with ExitStack() as stack:
         source = open_source(job, stack)
-        target = stack.enter_context(open_picture(job.target, radar=source.radar))
+        target = stack.enter_context(open_image(job.target, radar=source.radar))
         before = _middle(source.pages[0], _LARGEST // scale, 1)
         after = _middle(target.pages[0], _LARGEST // scale, scale)
         frame = source.frames[0]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ered_onnx._files.pictures import Picture
+from ered_onnx._files.images import ImageFile
 from ered_onnx.errors import InputError
 
 _RASTERS, _TIE_POINTS = "measurement", "tie_point_grids"
@@ -66,9 +66,9 @@ def measurements(
     return list(kept.items())
 
 
-def units(picture: Picture) -> str | None:
+def units(image: ImageFile) -> str | None:
     """Those that the file states. A GRD's digital numbers are amplitudes, stated or not."""
-    if picture.units or not picture.radar:
-        return picture.units
-    plain = picture.frames[0].dtype == np.uint16 and _is_raster(picture.path)
-    return "amplitude" if plain and _product(picture.path) else None
+    if image.units or not image.radar:
+        return image.units
+    plain = image.frames[0].dtype == np.uint16 and _is_raster(image.path)
+    return "amplitude" if plain and _product(image.path) else None

@@ -8,7 +8,7 @@ from ered_onnx._jobs.job import Window
 from ered_onnx._jobs.ledger import Provenance
 from ered_onnx._jobs.parameters import parameters_digest
 from ered_onnx._jobs.report import settings_as_json
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
 from ered_onnx.transforms import Transform
 

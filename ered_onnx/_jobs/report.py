@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from ered_onnx import __version__
-from ered_onnx._files.atomic import write_bytes
+from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._jobs.file import FileOutcome
 from ered_onnx._jobs.ledger import RecordedOutput, recorded_outputs
-from ered_onnx._restoration.results import Run
-from ered_onnx._restoration.settings import Settings
+from ered_onnx._records.results import Run
+from ered_onnx._records.settings import Settings
 from ered_onnx.errors import OutputError
 
 FORMAT_VERSION = 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from ered_onnx import __version__
 from ered_onnx._engine.denoiser import Denoiser
-from ered_onnx._files.atomic import check_writable, remove_leftovers
+from ered_onnx._files.disk.atomic import check_writable, remove_leftovers
 from ered_onnx._jobs.dates import Date, find_series
 from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.ledger import Entry, input_fingerprints
@@ -22,8 +22,8 @@ from ered_onnx._jobs.spool import Spool
 from ered_onnx._jobs.stack_files import FilePage, OneOpen, check_result, create_result
 from ered_onnx._pipeline.pages import Execution
 from ered_onnx._pipeline.series import SeriesRestoration, check_reference
-from ered_onnx._restoration.results import Run
-from ered_onnx._tasks.series import TASK
+from ered_onnx._records.results import Run
+from ered_onnx._tasks.radar.series import TASK
 
 _SAMPLES = 1 << 21  # of a file that are written at once
 
@@ -78,8 +78,8 @@ def _references(job: Job, files: OneOpen, clean: OneOpen) -> list[FilePage]:
 def _write(
     job: Job, series: Sequence[_Series], files: OneOpen, references: Sequence[FilePage]
 ) -> list[Run]:
-    picture, runs = files(job.source), []
-    notes = check_result(job.target, picture)
+    image, runs = files(job.source), []
+    notes = check_result(job.target, image)
     own = {
         date.page.index: (each, number)
         for each in series
@@ -87,8 +87,8 @@ def _write(
         if date.page.path == job.source
     }
     units = own[0][0].restoration.plan.dates[own[0][1]].settings.sar
-    with create_result(job.target, picture, units) as writer:
-        for index, page in enumerate(picture.pages):
+    with create_result(job.target, image, units) as writer:
+        for index, page in enumerate(image.pages):
             each, number = own[index]
             restoration, extent = each.restoration, each.dates[number].extent
             reference, band = (

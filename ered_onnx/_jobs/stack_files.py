@@ -9,11 +9,13 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
-from ered_onnx._files import atomic, losses, registry
+from ered_onnx._files import registry
+from ered_onnx._files.disk import atomic
 from ered_onnx._files.frames import Frame, SharedFile, check_size, open_file, reading
-from ered_onnx._files.outputs import Output
-from ered_onnx._files.pictures import Picture, check_output, create_picture, open_picture
-from ered_onnx._files.writer import Writer
+from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
+from ered_onnx._files.output import losses
+from ered_onnx._files.output.samples import Output
+from ered_onnx._files.output.writer import Writer
 from ered_onnx._grid import Grid
 from ered_onnx._pipeline.series import check_dates_first
 from ered_onnx._types import Array
@@ -24,7 +26,7 @@ _MOST_BANDS = 16  # of an array that is H×W×bands
 _SAMPLES = 32_000_000  # that are read at once, which is more than a tile has
 
 
-def _open_array(path: Path) -> Picture | None:
+def _open_array(path: Path) -> ImageFile | None:
     """A page for each date, if the file is an array of dates×H×W."""
     with ExitStack() as stack, reading(path):
         file = stack.enter_context(open_file(path))
@@ -47,7 +49,7 @@ def _open_array(path: Path) -> Picture | None:
             read = shared.raw(start, (1, height, width, 1), dtype)
             return Frame(height, width, native, read, is_array=True)
 
-        return Picture(path, [frame(date) for date in range(count)], True, stack.pop_all().close)
+        return ImageFile(path, [frame(date) for date in range(count)], True, stack.pop_all().close)
 
 
 def _remembering(frame: Frame) -> Frame:
@@ -65,28 +67,28 @@ class OneOpen:
 
     def __init__(self, only_file: bool) -> None:
         self._only_file = only_file
-        self._picture: Picture | None = None
+        self._image: ImageFile | None = None
         #: The part of each frame of a file that is used, where that is not all of it.
         self.crops: dict[Path, list[Crop]] = {}
 
-    def __call__(self, path: Path) -> Picture:
+    def __call__(self, path: Path) -> ImageFile:
         """It stays open until another file is asked for."""
-        if self._picture is None or self._picture.path != path:
+        if self._image is None or self._image.path != path:
             self.close()
-            picture = _open_array(path) if self._only_file else None
-            picture = picture or open_picture(path, radar=True)
-            if len(picture.frames) == 1 and picture.frames[0].samples > 1:
-                picture = replace(picture, frames=[_remembering(picture.frames[0])])
-            self._picture = picture
+            image = _open_array(path) if self._only_file else None
+            image = image or open_image(path, radar=True)
+            if len(image.frames) == 1 and image.frames[0].samples > 1:
+                image = replace(image, frames=[_remembering(image.frames[0])])
+            self._image = image
         if path not in self.crops:
-            return self._picture
-        parts = zip(self._picture.frames, self.crops[path], strict=True)
-        return replace(self._picture, frames=[frame.cropped(*crop) for frame, crop in parts])
+            return self._image
+        parts = zip(self._image.frames, self.crops[path], strict=True)
+        return replace(self._image, frames=[frame.cropped(*crop) for frame, crop in parts])
 
     def close(self) -> None:
-        if self._picture:
-            self._picture.close()
-        self._picture = None
+        if self._image:
+            self._image.close()
+        self._image = None
 
 
 @dataclass(frozen=True)
@@ -106,20 +108,20 @@ class FilePage:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _stays_an_array(path: Path, like: Picture) -> bool:
+def _stays_an_array(path: Path, like: ImageFile) -> bool:
     return len(like.frames) > 1 and like.frames[0].is_array and path.suffix.lower() == ".npy"
 
 
-def check_result(path: Path, like: Picture) -> list[str]:
+def check_result(path: Path, like: ImageFile) -> list[str]:
     """As `check_output`."""
     return [] if _stays_an_array(path, like) else check_output(path, like)
 
 
 @contextmanager
-def create_result(path: Path, like: Picture, units: str | None) -> Iterator[Writer]:
-    """As `create_picture`."""
+def create_result(path: Path, like: ImageFile, units: str | None) -> Iterator[Writer]:
+    """As `create_image`."""
     if not _stays_an_array(path, like):
-        with create_picture(path, like, Grid(), units) as writer:
+        with create_image(path, like, Grid(), units) as writer:
             yield writer
         return
     target, shapes = registry.for_output(path), [page.shape for page in like.pages]

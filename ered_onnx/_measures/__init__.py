@@ -1,1 +1,1 @@
-"""What can be measured on a picture: its noise, its speckle, and its distance from another."""
+"""What can be measured on an image: its noise, its speckle, and its distance from another."""

@@ -1,4 +1,4 @@
-"""What small blocks of a picture show of its noise: power by scale and colour, and structure."""
+"""What small blocks of an image show of its noise: power by scale and colour, and structure."""
 
 import math
 

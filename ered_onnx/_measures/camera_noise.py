@@ -1,8 +1,8 @@
 """Telling a camera's noise from texture, and measuring it by scale, colour and brightness.
 
-No one trait tells them apart, so a small network weighs many. It scores each block of the picture,
+No one trait tells them apart, so a small network weighs many. It scores each block of the image,
 averages what the blocks show by those scores, and reads the noise from the averages.
-`scripts/fit_noise_estimator.py` fits it to simulated noise.
+`scripts/training/fit_noise_estimator.py` fits it to simulated noise.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _CURVE_RANGE = (0.4, 2.5)
 
 
 class Outputs(NamedTuple):
-    """Logarithms, for each picture. Levels are on the scale where white is 255."""
+    """Logarithms, for each image. Levels are on the scale where white is 255."""
 
     #: That there is noise, and that it is not white.
     odds: Any
@@ -35,7 +35,7 @@ class Outputs(NamedTuple):
 
 
 def network(features: Any, weights: Mapping[str, Any], xp: ModuleType = np) -> Outputs:
-    """`features` is pictures × blocks × features. `xp` is NumPy, or PyTorch for fitting."""
+    """`features` is images × blocks × features. `xp` is NumPy, or PyTorch for fitting."""
 
     def layer(name: str, x: Any) -> Any:
         return x @ weights[name][:-1] + weights[name][-1]
@@ -59,7 +59,7 @@ def _weights() -> dict[str, Array]:
 
 @dataclass(frozen=True)
 class CameraEstimate:
-    #: That the picture has noise which is not white.
+    #: That the image has noise which is not white.
     probability: float
     #: What that noise is, if so.
     noise: CameraNoise

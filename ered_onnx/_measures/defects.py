@@ -23,19 +23,19 @@ def rough_noise(patches: Array) -> float:
 
 @dataclass(frozen=True)
 class DefectTest:
-    """Both numbers are in the units of the pictures that are tested."""
+    """Both numbers are in the units of the images that are tested."""
 
     #: The least difference from its surroundings that the scene cannot give a single pixel.
     least: float
     noise: float
 
-    def find(self, pictures: Array) -> Array:
-        """The defects of N×H×W or N×H×W×3 pictures, as an N×H×W mask. Holes are NaN."""
-        found = np.zeros(pictures.shape[:3], bool)
-        height, width = pictures.shape[1:3]
+    def find(self, images: Array) -> Array:
+        """The defects of N×H×W or N×H×W×3 images, as an N×H×W mask. Holes are NaN."""
+        found = np.zeros(images.shape[:3], bool)
+        height, width = images.shape[1:3]
         if min(height, width) < 3 or not found.size:
             return found
-        values, least = pictures.reshape(*found.shape, -1), max(self.least, 6 * self.noise)
+        values, least = images.reshape(*found.shape, -1), max(self.least, 6 * self.noise)
         # A defect is far from a neighbour in its row, which few other pixels are.
         calm = abs(np.diff(values, axis=2)) <= least
         calm = np.concatenate([calm, calm[:, :, -1:]], 2)

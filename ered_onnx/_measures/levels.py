@@ -1,4 +1,4 @@
-"""Which of a picture's values are black and white, where its type does not tell."""
+"""Which of an image's values are black and white, where its type does not tell."""
 
 import math
 from collections.abc import Sequence
@@ -71,7 +71,7 @@ def find_extent(sample: Sample, full_scale: float) -> Extent:
     noise, (low, high) = rough_noise(sample.patches), np.quantile(few, (0.01, 0.99))
     whole = Extent(lowest, highest, noise * full_scale)
     if whole.within(0, full_scale) and (1 < full_scale <= 255 or high - low > 1 / 4):
-        return whole  # most pictures end here, and are spared the rest
+        return whole  # most images end here, and are spared the rest
     defects = DefectTest((high - low) / 4, noise).find(sample.patches)
     low, high = np.quantile(_observed(sample.patches[~defects]), (_TAIL, 1 - _TAIL)).tolist()
     return Extent(low * full_scale, high * full_scale, whole.noise) if low < high else whole

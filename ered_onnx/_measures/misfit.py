@@ -1,4 +1,4 @@
-"""How much of a picture its supposed blur cannot explain.
+"""How much of an image its supposed blur cannot explain.
 
 Compression, a camera's smooth noise and a wrong kernel all leave power at frequencies that the
 kernel would have removed. None of them looks like white noise, yet a solver that is not told of

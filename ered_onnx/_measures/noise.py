@@ -1,6 +1,6 @@
-"""The level of white Gaussian noise in a picture.
+"""The level of white Gaussian noise in an image.
 
-Small blocks of a picture lie near a subspace and noise does not, so the smallest eigenvalues of
+Small blocks of an image lie near a subspace and noise does not, so the smallest eigenvalues of
 their covariance measure the noise (Chen, Zhu and Heng, 2015).
 """
 

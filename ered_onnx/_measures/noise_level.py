@@ -11,7 +11,7 @@ from ered_onnx._measures.noise import brightness, estimate_noise
 from ered_onnx._physics.whitening import CameraNoise
 from ered_onnx._types import Array
 
-# Pixels in the sample. Reducing a picture packs its detail so densely that it can pass for noise.
+# Pixels in the sample. Reducing an image packs its detail so densely that it can pass for noise.
 _THUMBNAIL, _SMALL = 25_000, 80_000
 _NOT_WHITE = 1.4  # a level up to this many times the white one may be just that
 _ABOVE_TEXTURE = 20 / 255  # no texture passes for this much white noise
@@ -31,7 +31,7 @@ def _white_level(patches: Array, lossy: bool, found: CameraEstimate | None) -> f
 def _certainty_needed(
     noise: CameraNoise, white: float, patches: Array, usual: float | None
 ) -> float:
-    """How probable a camera's noise must be to count. A mistake costs the picture its texture."""
+    """How probable a camera's noise must be to count. A mistake costs the image its texture."""
     colour, pixels = patches.ndim == 4, math.prod(patches.shape[:3])
     if max(noise.luma + (noise.chroma if colour else ())) * max(noise.curve) < _NOT_WHITE * white:
         return 1
@@ -57,7 +57,7 @@ class NoiseReading:
         cls, patches: Array, kernel: Array | None, lossy: bool, certainty: float | None = None
     ) -> "NoiseReading":
         """`kernel` is a blur to be undone. `certainty` is how probable a camera's noise must be in
-        an ordinary colour picture; by default, nearly certain."""
+        an ordinary colour image; by default, nearly certain."""
         found = estimate_camera_noise(patches)
         # A blur has left no texture to pass for noise.
         white = _white_level(patches, lossy, found if kernel is None else None)

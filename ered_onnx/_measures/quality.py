@@ -20,13 +20,11 @@ def _normalised(values: ArrayLike, peak: float | None) -> Array:
     return np.ma.filled(array / (peak or 1.0), np.nan)
 
 
-def _pair(
-    picture: ArrayLike, reference: ArrayLike, peak: float | None
-) -> tuple[Array, Array, Array]:
+def _pair(image: ArrayLike, reference: ArrayLike, peak: float | None) -> tuple[Array, Array, Array]:
     """Both with white at 1, and where the reference is known."""
     if peak is not None and not 0 < peak < math.inf:
         raise InputError(f"the peak must be a number above 0, not {peak}")
-    x, y = _normalised(picture, peak), _normalised(reference, peak)
+    x, y = _normalised(image, peak), _normalised(reference, peak)
     known = ~np.isnan(y)
     if x.shape != y.shape or not known.any():
         raise InputError(f"cannot compare the shapes {x.shape} and {y.shape}")
@@ -51,15 +49,15 @@ def psnr(picture: ArrayLike, reference: ArrayLike, peak: float | None = None) ->
     return decibels(float(np.mean((x - y)[known] ** 2, dtype=np.float64)))
 
 
-def similarity(picture: Array, reference: Array) -> Array:
-    """SSIM at each place where the whole window fits. It is empty for a smaller picture."""
+def similarity(image: Array, reference: Array) -> Array:
+    """SSIM at each place where the whole window fits. It is empty for a smaller image."""
     import cv2
 
     def local_mean(values: Array) -> Array:
         rim = _WINDOW // 2
         return cv2.GaussianBlur(values, (_WINDOW, _WINDOW), _WIDTH)[rim:-rim, rim:-rim]
 
-    x, y = (np.ascontiguousarray(values, np.float64) for values in (picture, reference))
+    x, y = (np.ascontiguousarray(values, np.float64) for values in (image, reference))
     mean_x, mean_y = local_mean(x), local_mean(y)
     product, squares = mean_x * mean_y, mean_x**2 + mean_y**2
     covariance, variances = local_mean(x * y) - product, local_mean(x * x + y * y) - squares

@@ -1,4 +1,4 @@
-"""One pass over a picture of any size, which finds its extremes and keeps a sample of it."""
+"""One pass over an image of any size, which finds its extremes and keeps a sample of it."""
 
 import math
 from collections.abc import Callable
@@ -20,9 +20,9 @@ class Sample:
     #: Of all observed values. They are NaN if there is none.
     lowest: float
     highest: float
-    #: Whether the picture has three channels that are equal throughout.
+    #: Whether the image has three channels that are equal throughout.
     grey: bool
-    #: Patches, N×h×w or N×h×w×3, drawn evenly from where the picture is not blank. Holes are NaN.
+    #: Patches, N×h×w or N×h×w×3, drawn evenly from where the image is not blank. Holes are NaN.
     patches: Array
     #: The row and column of each patch's first pixel.
     corners: Array
@@ -58,13 +58,13 @@ def _starts(length: int, side: int, to_edge: bool) -> Array:
 
 
 def draw_sample(
-    picture: Windowed, useful: Callable[[Array], Array] = varies, to_edges: bool = False
+    image: Windowed, useful: Callable[[Array], Array] = varies, to_edges: bool = False
 ) -> Sample:
     """`useful` marks the patches that are worth keeping. The sample is the same in every run.
 
     Patches do not overlap, except that `to_edges` adds those which end on the far edges.
     """
-    height, width, *channels = picture.shape
+    height, width, *channels = image.shape
     tall, wide = min(SIDE, height), min(SIDE, width)
     rows = tall * max(_BAND // (tall * width), 1)
     down, across = _starts(height, tall, to_edges), _starts(width, wide, to_edges)
@@ -74,7 +74,7 @@ def draw_sample(
 
     def read(top: int) -> tuple[int, Array, Array]:
         tops = down[(down >= top) & (down < top + rows)]
-        return top, tops, picture[top : max(top + rows, tops.max(initial=0) + tall), :]
+        return top, tops, image[top : max(top + rows, tops.max(initial=0) + tall), :]
 
     for top, tops, band in one_ahead(read, range(0, height, rows)):
         low, high = _extremes(band)

@@ -1,4 +1,4 @@
-"""Whether a picture was blurred in linear light or in its stored values.
+"""Whether an image was blurred in linear light or in its stored values.
 
 A curve that was not there digs dark troughs beside bright things. Ignoring one that was makes
 them overshoot. So a few windows are restored both ways, in one channel and with a local Wiener
@@ -10,15 +10,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ered_onnx._physics.camera import CameraData
-from ered_onnx._physics.exposure import Camera
-from ered_onnx._physics.linear import Blur
-from ered_onnx._physics.planes import smoothed
+from ered_onnx._physics.blur.operator import Blur
+from ered_onnx._physics.blur.planes import smoothed
+from ered_onnx._physics.camera.exposure import Camera
+from ered_onnx._physics.camera.problem import CameraData
 from ered_onnx._physics.tone import NONE, ToneCurve
 from ered_onnx._types import Array, Windowed
 
 _SIDES = (176, 512)  # of a window, which is five kernels wide within these
-_PLACES = 5  # candidates along each side of the picture
+_PLACES = 5  # candidates along each side of the image
 _WINDOWS, _SETTLED = 3, 2.0  # the most that are restored, and a lead that needs no further one
 _LEAST_NOISE, _MOST_NOISE = 2 / 255, 20 / 255
 # The log odds of a curve, by logistic regression on 500 simulated windows of BSDS500: the weights
@@ -28,16 +28,16 @@ _SAME = 1 / 255  # two restorations that differ by less make the curve a waste o
 
 
 def tone_evidence(
-    picture: Windowed, kernel: Array, noise: float, curve: ToneCurve, ceiling: float, needed: float
+    image: Windowed, kernel: Array, noise: float, curve: ToneCurve, ceiling: float, needed: float
 ) -> float:
     """The log odds that `curve` came after the blur, sought until they are clear of `needed`.
 
-    They are 0 where the picture is too small, noisy or full of holes, and −∞ if it is all one.
+    They are 0 where the image is too small, noisy or full of holes, and −∞ if it is all one.
     """
     if noise > _MOST_NOISE:
         return 0.0
     noise, odds, difference = max(noise, _LEAST_NOISE), [], 0.0
-    for window, channel in _telling_windows(picture, max(kernel.shape[:2]), ceiling):
+    for window, channel in _telling_windows(image, max(kernel.shape[:2]), ceiling):
         blur = Blur(kernel if kernel.ndim == 2 else kernel[..., channel], window.shape)
         both, weights = _restorations(blur, Camera(window, noise, curve, ceiling))
         without, with_curve = np.log(_flaws(both, weights, window)).T
@@ -50,11 +50,9 @@ def tone_evidence(
     return float(np.mean(odds)) + _CONSTANT if odds else 0.0
 
 
-def _telling_windows(
-    picture: Windowed, kernel_side: int, ceiling: float
-) -> list[tuple[Array, int]]:
+def _telling_windows(image: Windowed, kernel_side: int, ceiling: float) -> list[tuple[Array, int]]:
     """Single channels with strong edges, where the two suppositions differ most."""
-    height, width = picture.shape[:2]
+    height, width = image.shape[:2]
     side = int(np.clip(5 * kernel_side, *_SIDES))
     if min(height, width, side) < kernel_side + 32:
         return []
@@ -65,7 +63,7 @@ def _telling_windows(
     found = []
     for top in tops:
         # One read for a row of windows, since a file's strips span its width.
-        band = np.atleast_3d(picture[top : top + side, :])
+        band = np.atleast_3d(image[top : top + side, :])
         for left in lefts:
             window = band[:, left : left + side]
             holes = np.isnan(window[..., 0])

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ered_onnx._physics.camera import CameraData
-from ered_onnx._physics.exposure import Camera
+from ered_onnx._physics.blur.operator import Blur, BlurData
+from ered_onnx._physics.camera.exposure import Camera
+from ered_onnx._physics.camera.highlights import HighlightData, camera_data
+from ered_onnx._physics.camera.problem import CameraData
 from ered_onnx._physics.general import CheckedOperator, GeneralData
-from ered_onnx._physics.highlights import HighlightData, camera_data
-from ered_onnx._physics.linear import Blur, BlurData
 from ered_onnx._physics.speckle import SpeckleData
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError

@@ -1,4 +1,4 @@
-"""The noise of a camera, as it shows in the finished picture.
+"""The noise of a camera, as it shows in the finished image.
 
 It arises in linear light, on a Bayer mosaic. White balance and the colour matrix make it coloured,
 demosaicing makes it correlated, and the sRGB curve makes it strongest in the darker tones.
@@ -69,12 +69,12 @@ def _error(light: Array, sensor: Sensor, rng: np.random.Generator) -> Array:
 
 
 def add_camera_noise(
-    picture: Array, level: float, rng: np.random.Generator, sensor: Sensor | None = None
+    image: Array, level: float, rng: np.random.Generator, sensor: Sensor | None = None
 ) -> Array:
-    """An sRGB-encoded picture, H×W or H×W×3 with its white at 1, with noise and not clipped.
+    """An sRGB-encoded image, H×W or H×W×3 with its white at 1, with noise and not clipped.
 
     `level` is the standard deviation on a flat middle grey, where white is 255. Only the noise is
-    demosaiced, smoothed and sharpened, so `picture` stays the truth to score against.
+    demosaiced, smoothed and sharpened, so `image` stays the truth to score against.
     """
     sensor = sensor or Sensor()
 
@@ -83,8 +83,8 @@ def add_camera_noise(
             return _error(light, sensor, rng)
         return _error(np.stack([light] * 3, 2), sensor, rng).mean(2)
 
-    card = SRGB.decode(np.full((128, 128, *picture.shape[2:]), _GREY_CARD))
+    card = SRGB.decode(np.full((128, 128, *image.shape[2:]), _GREY_CARD))
     below, above = SRGB.decode(_GREY_CARD + np.array([-0.5, 0.5]) / 255)
     factor = level * (above - below) / error(card, np.random.default_rng(0)).std()
-    light = SRGB.decode(picture.astype(np.float64))
-    return SRGB.encode(light + factor * error(light, rng)).astype(picture.dtype)
+    light = SRGB.decode(image.astype(np.float64))
+    return SRGB.encode(light + factor * error(light, rng)).astype(image.dtype)

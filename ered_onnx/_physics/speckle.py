@@ -7,7 +7,7 @@ import numpy as np
 from ered_onnx._arrays import NUMPY, Arrays, Tensor
 from ered_onnx._types import Array
 
-# A denoiser for pictures sees 0.5 + LOG_GAIN · (log intensity − its median): 35 dB fill [0, 1].
+# A denoiser for images sees 0.5 + LOG_GAIN · (log intensity − its median): 35 dB fill [0, 1].
 LOG_GAIN = 1 / 8
 _SHIFT = 8  # from this argument on, the series of ψ and ψ′ below are exact in single precision
 _NEWTON_STEPS = 10
@@ -45,7 +45,7 @@ def log_deviation(looks: Tensor) -> Tensor:
 
 
 def in_logs(denoise: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
-    """A denoiser for pictures as one for log intensity whose median is 0."""
+    """A denoiser for images as one for log intensity whose median is 0."""
     return lambda x, sigma: (denoise(0.5 + LOG_GAIN * x, LOG_GAIN * sigma) - 0.5) / LOG_GAIN
 
 

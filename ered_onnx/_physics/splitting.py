@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ered_onnx._physics.planes import PlaneBlur
+from ered_onnx._physics.blur.planes import PlaneBlur
 from ered_onnx._physics.tone import ToneCurve
 from ered_onnx._types import Array
 
@@ -118,7 +118,7 @@ def _plane_step(
     multiplier: Array,
     effort: Effort,
 ) -> tuple[Array, Array, Array]:
-    # In a dark picture every weight is larger, as seen from the light, and ρ follows part way.
+    # In a dark image every weight is larger, as seen from the light, and ρ follows part way.
     usual_slope = curve.tangent(np.maximum(point[:, ::4, ::4], _DARKEST))[1]
     firmness = float(np.exp(-_FOLLOWING * 2 * np.log(usual_slope).mean()))
     stiffness, grip = effort.stiffness * firmness, effort.grip * firmness

@@ -17,16 +17,16 @@ TONES = np.array([0, 0.1, 0.25, 0.5, 0.75, 1])
 #: How many pixels the filter and its inverse add to a denoiser's reach.
 REACH = 16
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
-# For luma and chroma. A picture that is sharpened more no longer looks like one to the denoiser.
+# For luma and chroma. An image that is sharpened more no longer looks like one to the denoiser.
 _MOST_GAINS = (2.0, 1.5)
 # A denoiser leaves all of a noise that is a little above its σ. So it is told more than was
 # measured, and a little of what it removes is put back.
 _MARGIN, _REMOVED = 1.1, 0.94
 
 
-def to_opponent(picture: Array) -> Array:
+def to_opponent(image: Array) -> Array:
     """Luma and two chromas, along the last axis. White noise keeps its level in each."""
-    return picture @ _OPPONENT.T.astype(picture.dtype)
+    return image @ _OPPONENT.T.astype(image.dtype)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class CameraNoise:
 
     @property
     def level(self) -> float:
-        """That of the luma's grain, 5 to 10 pixels across, in the picture's usual tones."""
+        """That of the luma's grain, 5 to 10 pixels across, in the image's usual tones."""
         return float(np.mean(self.luma[1:3]))
 
     def plus_white(self, luma: float, chroma: float) -> "CameraNoise":
@@ -52,7 +52,7 @@ class CameraNoise:
         )
 
     def gains(self, shape: tuple[int, ...]) -> Array:
-        """The filter, H×W×C, on the cosine transform of a picture in opponent colours."""
+        """The filter, H×W×C, on the cosine transform of an image in opponent colours."""
         down, across = (np.arange(side) / (2 * side) for side in shape[:2])
         octaves = np.log(np.hypot(down[:, None], across).clip(1e-6))
         gains = np.minimum(self.level / np.array([self.luma, self.chroma]).T, _MOST_GAINS)
@@ -70,20 +70,20 @@ class CameraNoise:
         return tones, (even - black) / (white - black), self.level / (white - black)
 
 
-def _filtered(picture: Array, gains: Array) -> Array:
+def _filtered(image: Array, gains: Array) -> Array:
     from scipy.fft import dctn, idctn
 
-    planes = to_opponent(picture) if picture.ndim == 3 else picture[..., None]
+    planes = to_opponent(image) if image.ndim == 3 else image[..., None]
     planes = idctn(dctn(planes, axes=(0, 1)) * gains, axes=(0, 1))
-    return planes @ _OPPONENT.astype(planes.dtype) if picture.ndim == 3 else planes[..., 0]
+    return planes @ _OPPONENT.astype(planes.dtype) if image.ndim == 3 else planes[..., 0]
 
 
-def remove_camera_noise(picture: Array, noise: CameraNoise, denoise: Denoise) -> Array:
-    """`picture` is H×W or H×W×3, with its white at 1."""
+def remove_camera_noise(image: Array, noise: CameraNoise, denoise: Denoise) -> Array:
+    """`image` is H×W or H×W×3, with its white at 1."""
     tones, even, level = noise.stabiliser()
-    gains = noise.gains(picture.shape)
-    whitened = _filtered(np.interp(picture, tones, even).astype(picture.dtype), gains)
+    gains = noise.gains(image.shape)
+    whitened = _filtered(np.interp(image, tones, even).astype(image.dtype), gains)
     # A denoiser may pull the filter's overshoot back into its range, which would blur the edge.
     inside = whitened.clip(-2 * level, 1 + 2 * level)
     cleaned = _filtered(whitened - inside + denoise(inside, _MARGIN * level), 1 / gains)
-    return picture + _REMOVED * (np.interp(cleaned, even, tones).astype(picture.dtype) - picture)
+    return image + _REMOVED * (np.interp(cleaned, even, tones).astype(image.dtype) - image)

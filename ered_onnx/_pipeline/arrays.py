@@ -10,9 +10,9 @@ from ered_onnx._engine.denoiser import shared
 from ered_onnx._grid import Grid
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
-from ered_onnx._restoration.observation import Observation
-from ered_onnx._restoration.results import Result
-from ered_onnx._restoration.settings import Settings, as_settings
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.results import Result
+from ered_onnx._records.settings import Settings, as_settings
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ered_onnx._physics import tone
 from ered_onnx._physics.sensor import add_camera_noise
 from ered_onnx._pipeline.arrays import ArrayPage
-from ered_onnx._restoration.settings import Settings, checked_number
+from ered_onnx._records.settings import Settings, checked_number
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
@@ -56,13 +56,13 @@ def degrade(
     if settings.tone_curve == "auto":
         raise InputError("degrade cannot choose a tone curve: give none, srgb or a gamma")
     kind = task_named(settings.task)
-    picture = ArrayPage.of(clean, kind.radar, "the image")[:, :]
+    image = ArrayPage.of(clean, kind.radar, "the image")[:, :]
     rng = np.random.default_rng(seed)
     if exposure is None and not camera_noise:
-        return kind.degrade(picture, settings, rng).astype(picture.dtype)
+        return kind.degrade(image, settings, rng).astype(image.dtype)
     if kind.radar:
         raise InputError(f"--exposure and --camera-noise do not apply to --task {settings.task}")
-    return _photographed(picture, settings, exposure, camera_noise, rng).astype(picture.dtype)
+    return _photographed(image, settings, exposure, camera_noise, rng).astype(image.dtype)
 
 
 def _photographed(

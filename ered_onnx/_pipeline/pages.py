@@ -12,10 +12,10 @@ import numpy as np
 from ered_onnx._pipeline import tiling
 from ered_onnx._pipeline.threads import solve_in_threads
 from ered_onnx._pipeline.tile import solve
-from ered_onnx._restoration.plan import Plan
-from ered_onnx._restoration.results import Progress, Run, Step
-from ered_onnx._restoration.tile import Reference, Tile
-from ered_onnx._restoration.totals import Totals
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.results import Progress, Run, Step
+from ered_onnx._records.tile import Reference, Tile
+from ered_onnx._records.totals import Totals
 from ered_onnx._tasks import task_of
 from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ered_onnx._pipeline.arrays import ArrayPage
-from ered_onnx._restoration.calibration import calibrate
-from ered_onnx._restoration.settings import Settings
-from ered_onnx._tasks.deblur import estimated_kernel
+from ered_onnx._records.settings import Settings
+from ered_onnx._tasks.optical.calibration import calibrate
+from ered_onnx._tasks.optical.deblur import estimated_kernel
 from ered_onnx._types import Array
 
 

@@ -13,14 +13,14 @@ from numpy.typing import ArrayLike
 from ered_onnx._measures.quality import similarity
 from ered_onnx._measures.speckle import BLOCK
 from ered_onnx._pipeline.pages import Execution, TiledPage, solve_pages
-from ered_onnx._restoration.observation import Observation
-from ered_onnx._restoration.plan import Plan
-from ered_onnx._restoration.results import Run
-from ered_onnx._restoration.settings import Settings
-from ered_onnx._restoration.tile import Tile
-from ered_onnx._restoration.totals import Mean, Totals
-from ered_onnx._tasks.despeckle import ratios
-from ered_onnx._tasks.series import TASK, SeriesPlan
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.results import Run
+from ered_onnx._records.settings import Settings
+from ered_onnx._records.tile import Tile
+from ered_onnx._records.totals import Mean, Totals
+from ered_onnx._tasks.radar.despeckle import ratios
+from ered_onnx._tasks.radar.series import TASK, SeriesPlan
 from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
 

@@ -12,10 +12,10 @@ import numpy as np
 from ered_onnx._cores import take_one_core, usable_cores
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._pipeline.tile import solve
-from ered_onnx._restoration.prior import innermost
-from ered_onnx._restoration.tile import Tile
-from ered_onnx._restoration.totals import Totals
+from ered_onnx._records.tile import Tile
+from ered_onnx._records.totals import Totals
 from ered_onnx._solvers.equivariant import EquivariantDenoiser
+from ered_onnx._tasks.prior import innermost
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError
 
@@ -44,9 +44,9 @@ class _Caller:
         self._function = function
         self._requests: SimpleQueue[tuple[Future[Array], Array, float] | None] = SimpleQueue()
 
-    def __call__(self, picture: Array, sigma: float) -> Array:
+    def __call__(self, image: Array, sigma: float) -> Array:
         answer: Future[Array] = Future()
-        self._requests.put((answer, picture, sigma))
+        self._requests.put((answer, image, sigma))
         return answer.result()
 
     def serve_until(self, work: Future[tuple[Array, Totals]], refusing: bool = False) -> None:
@@ -54,11 +54,11 @@ class _Caller:
         while not work.done():
             if not (request := self._requests.get()):
                 continue
-            answer, picture, sigma = request
+            answer, image, sigma = request
             try:
                 if not refusing:
                     # A copy, because the function may fill the same buffer at its next call.
-                    answer.set_result(np.array(self._function(picture, sigma)))
+                    answer.set_result(np.array(self._function(image, sigma)))
             finally:
                 answer.cancel()  # if it has no result, its thread must not wait for ever
 

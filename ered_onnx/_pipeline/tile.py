@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from ered_onnx._measures.quality import similarity
-from ered_onnx._restoration.results import Step
-from ered_onnx._restoration.tile import Tile
-from ered_onnx._restoration.totals import Mean, StepTotals, Totals
+from ered_onnx._records.results import Step
+from ered_onnx._records.tile import Tile
+from ered_onnx._records.totals import Mean, StepTotals, Totals
 from ered_onnx._tasks import task_of
 from ered_onnx._tasks.task import Solving
 from ered_onnx._types import Array, Denoise
@@ -81,7 +81,7 @@ def _ran_away(
 ) -> bool:
     if tile.plan.settings.step is None:
         # The fast method has no step size. A wrong kernel or noise level can make it overshoot,
-        # but only for its few steps, and the picture shows that better than a message does.
+        # but only for its few steps, and the image shows that better than a message does.
         return not np.isfinite(change.total)
     # A large step that is five times the largest of the first three will go on growing.
     early = [step.squared_change.total for step in steps[:3]]

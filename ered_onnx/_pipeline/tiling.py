@@ -1,4 +1,4 @@
-"""Cutting a picture into overlapping windows, of which only the cores are kept."""
+"""Cutting an image into overlapping windows, of which only the cores are kept."""
 
 import math
 from itertools import pairwise
@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from ered_onnx._engine.contract import ModelInfo
-from ered_onnx._restoration.plan import Plan
-from ered_onnx._restoration.tile import Span
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.tile import Span
 from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Windowed
 
@@ -15,7 +15,7 @@ TILE = 1216
 # For a blur's data step, whose many arrays come on top of a row of tiles. An image that is about
 # one tile large is still taken whole.
 _BLUR_TILE, _WHOLE = 800, 1_600_000
-_BAND = 40_000_000  # values in a row of tiles; a very wide picture gets flatter tiles
+_BAND = 40_000_000  # values in a row of tiles; a very wide image gets flatter tiles
 _NEAR = 48  # beyond this many pixels a network's sight is faint, and counts a third
 
 
@@ -27,8 +27,8 @@ def overlap(plan: Plan, task: Task, info: ModelInfo) -> int:
 
 
 def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> list[Span]:
-    """Even cores of about `side`. Windows keep the picture's phase on the network's grid, counted
-    from either end, so that a flipped tile is also denoised as the flipped picture would be."""
+    """Even cores of about `side`. Windows keep the image's phase on the network's grid, counted
+    from either end, so that a flipped tile is also denoised as the flipped image would be."""
     count = max(math.ceil((length - 2 * margin) / side), 1)
     step = math.ceil(length / count / multiple) * multiple
     result = []
@@ -63,7 +63,7 @@ def layout(plan: Plan, task: Task, info: ModelInfo) -> list[list[Span]]:
 
 
 def read_rows(page: Windowed, rows: range) -> Array:
-    """Whole rows, which continue around the picture's ends."""
+    """Whole rows, which continue around the image's ends."""
     height, parts, top = page.shape[0], [], rows.start
     while top < rows.stop:
         count = min(rows.stop - top, height - top % height)
@@ -73,7 +73,7 @@ def read_rows(page: Windowed, rows: range) -> Array:
 
 
 def columns(rows: Array, window: range) -> Array:
-    """A copy, which continues around the picture's sides."""
+    """A copy, which continues around the image's sides."""
     if window.start >= 0 and window.stop <= rows.shape[1]:
         return rows[:, window.start : window.stop].copy()
     return rows.take(window, 1, mode="wrap")

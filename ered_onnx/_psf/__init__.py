@@ -1,1 +1,1 @@
-"""Estimating the blur kernel, or point spread function, of a picture from the picture alone."""
+"""Estimating the blur kernel, or point spread function, of an image from the image alone."""

@@ -1,4 +1,4 @@
-"""Whether a kernel explains a picture better than no blur does, and whether it does everywhere."""
+"""Whether a kernel explains an image better than no blur does, and whether it does everywhere."""
 
 from concurrent.futures import ThreadPoolExecutor
 from statistics import fmean

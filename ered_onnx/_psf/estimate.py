@@ -1,4 +1,4 @@
-"""A picture's kernel, or the reason why it is better left as it is."""
+"""An image's kernel, or the reason why it is better left as it is."""
 
 from dataclasses import dataclass
 
@@ -13,8 +13,8 @@ from ered_onnx._psf.softness import edge_width
 from ered_onnx._psf.streaks import recurring_streak
 from ered_onnx._types import Array, Windowed
 
-_SMALLEST, _LONGEST = 48, 135  # sides: of a picture, and of a kernel unless its size is given
-# The share of the light in one tap that means a sharp picture, and the same with narrow edges.
+_SMALLEST, _LONGEST = 48, 135  # sides: of an image, and of a kernel unless its size is given
+# The share of the light in one tap that means a sharp image, and the same with narrow edges.
 _SHARP, _NEARLY_SHARP, _NARROW = 0.25, 0.15, 0.2
 _ENOUGH, _CONVINCING = 0.045, 0.15  # evidence. Below the second, streaks of light count for more
 _HARMFUL = 0.8  # the share of a part's squared error that a kernel may leave
@@ -27,7 +27,7 @@ _STREAKS = "the PSF is taken from streaks of light and could not be confirmed, s
 
 @dataclass(frozen=True)
 class Estimate:
-    #: A single tap where the picture is to be left as it is.
+    #: A single tap where the image is to be left as it is.
     kernel: Array
     notes: tuple[str, ...] = ()
     #: The root mean square of what one more such blur would change. A kernel's error is a share.
@@ -44,9 +44,9 @@ def _accepted(scene: Scene, kernel: Array, size: int | None, *notes: str) -> Est
     return Estimate(kernel, notes, float((cv2.filter2D(grey, -1, kernel) - grey).std()))
 
 
-def estimate(picture: Windowed, ceiling: float, size: int | None) -> Estimate:
-    """`picture` has black at 0, white at 1 and NaN for holes. `size` bounds the kernel's sides."""
-    scenes = regions(picture, ceiling, _SMALLEST)
+def estimate(image: Windowed, ceiling: float, size: int | None) -> Estimate:
+    """`image` has black at 0, white at 1 and NaN for holes. `size` bounds the kernel's sides."""
+    scenes = regions(image, ceiling, _SMALLEST)
     if not scenes:
         return _declined("the image is too small to show its PSF (--kernel gives it)")
     scene = scenes[0]

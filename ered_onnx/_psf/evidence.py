@@ -1,9 +1,9 @@
-"""How well a kernel explains a scene, with no sharp picture to compare with.
+"""How well a kernel explains a scene, with no sharp image to compare with.
 
 The measure is a negative log likelihood. The scene is deconvolved linearly, and its gradients are
 taken as Gaussian with a covariance that changes from place to place. Ringing and leftover blur
 both spread gradients over places and directions that had none, and cost more. The determinant of
-the blur pays for the larger gradients of a sharper picture, so that "no blur" does not always win.
+the blur pays for the larger gradients of a sharper image, so that "no blur" does not always win.
 """
 
 import cv2

@@ -1,6 +1,6 @@
 """Fitting a kernel of any shape, from coarse to fine.
 
-A cartoon of the sharp scene and the kernel that blurs it into the picture are found in turn. The
+A cartoon of the sharp scene and the kernel that blurs it into the image are found in turn. The
 cartoon has few edges (an ℓ0 prior on gradients: Xu, Zheng and Jia, 2013), so it cannot hold the
 blur itself, and the kernel has to.
 """
@@ -50,7 +50,7 @@ def _cartoon(frame: Frame, blur: Array, cost: float) -> Array:
 
 
 def _kernel(frame: Frame, edges: list[Array], kernel: Array, usable: Array, ridge: float) -> Array:
-    """A step of weighted least squares towards the kernel that turns `edges` into the picture's."""
+    """A step of weighted least squares towards the kernel that turns `edges` into the image's."""
     blur, side = packed.transfer(kernel, frame.grid), max(kernel.shape)
     spectra = [packed.forward(edge) for edge in edges]
     misfits = [

@@ -1,4 +1,4 @@
-"""The parts of a picture that its kernel is judged from. Their number and size are bounded."""
+"""The parts of an image that its kernel is judged from. Their number and size are bounded."""
 
 import math
 
@@ -8,7 +8,7 @@ from ered_onnx._psf.scene import Scene, smooth
 from ered_onnx._types import Array, Windowed
 
 _SIDE = 1500  # of a region
-_PLACES = 4  # candidates along each side of the picture
+_PLACES = 4  # candidates along each side of the image
 _KEPT = 4
 
 
@@ -42,12 +42,12 @@ def _spans(length: int, side: int) -> list[slice]:
     return [slice(start, start + side) for start in starts.tolist()]
 
 
-def regions(picture: Windowed, ceiling: float, least: int) -> list[Scene]:
+def regions(image: Windowed, ceiling: float, least: int) -> list[Scene]:
     """The richest first. Values from `ceiling` up are clipped. No side is under `least`."""
     found: list[tuple[float, Scene]] = []
-    for rows in _spans(picture.shape[0], _SIDE):
-        for cols in _spans(picture.shape[1], _SIDE):
-            scene = _scene(picture[rows, cols], ceiling)
+    for rows in _spans(image.shape[0], _SIDE):
+        for cols in _spans(image.shape[1], _SIDE):
+            scene = _scene(image[rows, cols], ceiling)
             if scene and min(scene.grey.shape) >= least:
                 found.append((float(scene.edge_energy().sum((0, 1)).min()), scene))
                 found = sorted(found, key=lambda entry: -entry[0])[:_KEPT]

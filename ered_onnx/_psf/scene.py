@@ -1,4 +1,4 @@
-"""A grey part of a picture, and which of its pixels obey the model of blur."""
+"""A grey part of an image, and which of its pixels obey the model of blur."""
 
 from dataclasses import dataclass
 
@@ -70,7 +70,7 @@ class Scene:
         return self[top : top + tall, left : left + wide]
 
     def around(self, kernel_side: int, least: int) -> "Scene":
-        """The richest window that is enough for such a kernel. A large picture may take longer."""
+        """The richest window that is enough for such a kernel. A large image may take longer."""
         most = max(500, min(self.grey.shape) // 2)
         return self.richest(min(max(least, 6 * kernel_side), most))
 

@@ -1,4 +1,4 @@
-"""How wide a picture's sharpest edges are.
+"""How wide an image's sharpest edges are.
 
 Smoothing lowers the slope of a sharp edge more than that of a soft one, whatever its contrast
 (Zhuo and Sim, 2011). Lines and texture read as sharper than they are, which is the safe side.

@@ -1,7 +1,7 @@
 """The kernel as small lights draw it (Hu et al., 2014).
 
 A fit takes their streaks for sharp edges. But every light draws the same streak, so a thin bright
-shape that recurs across the picture is a candidate for the kernel.
+shape that recurs across the image is a candidate for the kernel.
 """
 
 import cv2

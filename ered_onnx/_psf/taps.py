@@ -126,7 +126,7 @@ def reduced(kernel: Array, factor: float) -> Array:
 
 
 def centred(kernel: Array, most: int = 999) -> Array:
-    """With its centroid in the middle, so that deconvolution does not move the picture.
+    """With its centroid in the middle, so that deconvolution does not move the image.
 
     To have sides of at most `most` it stays off centre, or failing that is cut.
     """

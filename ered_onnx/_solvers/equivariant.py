@@ -31,12 +31,12 @@ def running_mean(terms: Iterable[Array]) -> Iterator[Array]:
 
 
 def equivariant_means(
-    denoise: Denoise, transform: Transform, picture: Array, sigma: float, count: int, seed: int
+    denoise: Denoise, transform: Transform, image: Array, sigma: float, count: int, seed: int
 ) -> Iterator[Array]:
     """The mean of Jᵀ D(G x) after each of `count` draws."""
-    chosen = islice(draws(transform, picture.shape, sigma, np.random.default_rng(seed)), count)
+    chosen = islice(draws(transform, image.shape, sigma, np.random.default_rng(seed)), count)
     return running_mean(
-        transform.adjoint(denoise(transform.apply(picture, g), sigma), g) for g in chosen
+        transform.adjoint(denoise(transform.apply(image, g), sigma), g) for g in chosen
     )
 
 

@@ -1,4 +1,4 @@
-"""One plug-and-play step from a despeckled estimate, with a denoiser for pictures.
+"""One plug-and-play step from a despeckled estimate, with a denoiser for images.
 
 Such a denoiser has seen far more kinds of detail than one trained on a few radar scenes, and the
 two err differently, so a blend of their estimates is better than either.

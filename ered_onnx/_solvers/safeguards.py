@@ -43,14 +43,14 @@ def safely(
     return planes + _trusted(xp, denoise(seen, sigma) - seen, sigma)
 
 
-def safely_on_host(denoise: Denoise, picture: Array, sigma: float) -> Array:
+def safely_on_host(denoise: Denoise, image: Array, sigma: float) -> Array:
     """The same for H×W[×3], leaving out the work where it would change nothing."""
-    xp, sigma = NumpyArrays(picture.dtype), float(sigma)
-    inside = picture.min() >= -_slack(sigma) and picture.max() <= 1 + _slack(sigma)
-    seen = picture if inside else _clipped(xp, picture, sigma)
+    xp, sigma = NumpyArrays(image.dtype), float(sigma)
+    inside = image.min() >= -_slack(sigma) and image.max() <= 1 + _slack(sigma)
+    seen = image if inside else _clipped(xp, image, sigma)
     result = denoise(seen, sigma)
     change = result - seen
     if max(change.max(), -change.min()) > _LARGEST_CHANGE * sigma:
         planes = _trusted(xp, np.moveaxis(np.atleast_3d(change), 2, 0), sigma)
-        return picture + np.moveaxis(planes, 0, 2).reshape(picture.shape)
-    return result if inside else picture + change
+        return image + np.moveaxis(planes, 0, 2).reshape(image.shape)
+    return result if inside else image + change

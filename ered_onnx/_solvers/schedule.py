@@ -14,15 +14,15 @@ from typing import Self
 import numpy as np
 
 from ered_onnx._arrays import NUMPY, Arrays, Tensor
-from ered_onnx._physics import fourier
-from ered_onnx._physics.linear import grey
+from ered_onnx._physics.blur import fourier
+from ered_onnx._physics.blur.operator import grey
 from ered_onnx._types import Array
 from ered_onnx.errors import ModelError
 
 FORMAT_VERSION = 1
 
 # A blur's features: its transfer function is sampled on a grid of this side, whatever the
-# picture's size, and a frequency counts as seen where its power gain is above the threshold.
+# image's size, and a frequency counts as seen where its power gain is above the threshold.
 SIDE, SEEN = 48, 1e-3
 # Traits are (log noise, log energy, log bandwidth, log scale). The fit holds within these bounds.
 TRAIT_CENTRE = np.array([math.log(5 / 255), -3.0, -0.7, 0.0])
@@ -56,7 +56,7 @@ class Stage:
 
 
 def features(xp: Arrays, noise: Tensor, kernel: Tensor = None, scale: int = 1) -> list[Tensor]:
-    """What a schedule may depend on. `noise` is a standard deviation in the picture's units."""
+    """What a schedule may depend on. `noise` is a standard deviation in the image's units."""
     traits = [xp.log(noise), *TRAIT_CENTRE[1:].tolist()]
     if kernel is not None:
         power = fourier.power(fourier.transfer(xp, kernel, (0, 0), (SIDE, SIDE), SIDE))

@@ -8,14 +8,14 @@ import numpy as np
 from ered_onnx._measures import levels
 from ered_onnx._measures.sample import draw_sample
 from ered_onnx._physics.problem import Gaussian, Problem
-from ered_onnx._restoration.calibration import levels_note
-from ered_onnx._restoration.iterates import solver
-from ered_onnx._restoration.observation import Observation
-from ered_onnx._restoration.plan import Plan
-from ered_onnx._restoration.prior import Prior
-from ered_onnx._restoration.settings import Settings
-from ered_onnx._restoration.tile import Tile
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.settings import Settings
+from ered_onnx._records.tile import Tile
 from ered_onnx._solvers import schedule
+from ered_onnx._tasks.methods import solver
+from ered_onnx._tasks.optical.calibration import levels_note
+from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.task import Solving, Task
 from ered_onnx.errors import InputError
 
@@ -79,7 +79,7 @@ class OwnOperator(Task):
             stages = schedule.general_stages(
                 plan.noise, problem.squared_norm(), settings.iterations
             )
-        iterates = solver(problem, prior.denoise_picture, settings, plan.per_level, stages)
+        iterates = solver(problem, prior.denoise_image, settings, plan.per_level, stages)
         start = problem.frame(problem.start())
         return Solving(start, map(problem.frame, iterates), plan.observation.denormalised)
 

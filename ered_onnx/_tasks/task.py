@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ered_onnx._restoration import presets
-from ered_onnx._restoration.kernel_source import loaded_kernel
-from ered_onnx._restoration.observation import Observation
-from ered_onnx._restoration.plan import Plan
-from ered_onnx._restoration.prior import Prior
-from ered_onnx._restoration.settings import FIXED_TRANSFORMS, Settings, flag
-from ered_onnx._restoration.tile import Tile
-from ered_onnx._restoration.totals import Totals
+from ered_onnx._records.kernel_source import loaded_kernel
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.settings import FIXED_TRANSFORMS, Settings, flag
+from ered_onnx._records.tile import Tile
+from ered_onnx._records.totals import Totals
+from ered_onnx._tasks import presets
+from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError
 
@@ -36,7 +36,7 @@ class Solving:
 class Task(ABC):
     #: Whether each band is a measurement in its own units, and not a colour from black to white.
     radar = False
-    #: Whether the observation is itself a picture, which can be read from a file and tiled.
+    #: Whether the observation is itself an image, which can be read from a file and tiled.
     pictorial = True
     #: Tiles start on multiples of this.
     size_multiple = 1
@@ -61,7 +61,7 @@ class Task(ABC):
         """Reads all of every page, so a damaged file is refused before the long work."""
         kernel, notes = loaded_kernel(settings.kernel)
         plans = self.estimate(observations, replace(settings, kernel=kernel), prior)
-        # An operator that amplifies the picture may amplify its noise too.
+        # An operator that amplifies the image may amplify its noise too.
         gain = math.sqrt(self.squared_norm(plans[0]) or 1)
         for name, most in {"noise": 4 * gain, "sigma": 4, "final_sigma": 4}.items():
             if (getattr(settings, name) or 0) * plans[0].per_level > most:

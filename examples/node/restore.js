@@ -8,13 +8,13 @@ const fs = require("node:fs");
 const ort = require("onnxruntime-node");
 const { PNG } = require("pngjs");
 
-function readPicture(path) {
+function readImage(path) {
   const { width, height, data } = PNG.sync.read(fs.readFileSync(path)); // always 8-bit RGBA
   const rgb = data.filter((_, index) => index % 4 !== 3);
   return new ort.Tensor("float32", Float32Array.from(rgb, (v) => v / 255), [height, width, 3]);
 }
 
-function writePicture(path, { dims: [height, width], data }) {
+function writeImage(path, { dims: [height, width], data }) {
   const bytes = Uint8ClampedArray.from(data, (v) => v * 255);
   const rgb = { colorType: 2, inputColorType: 2, inputHasAlpha: false };
   fs.writeFileSync(path, PNG.sync.write({ width, height, data: Buffer.from(bytes.buffer) }, rgb));
@@ -28,7 +28,7 @@ function readKernel(path) {
 
 async function main([bundle, source, target, ...rest]) {
   if (!target) throw new Error("usage: restore.js BUNDLE IN OUT [noise=LEVEL] [kernel=FILE]");
-  const feeds = { observation: readPicture(source) };
+  const feeds = { observation: readImage(source) };
   for (const setting of rest) {
     const [name, value] = setting.split(/=(.*)/);
     feeds[name] = name === "kernel" ? readKernel(value) : new ort.Tensor("float32", [+value], [1]);
@@ -39,7 +39,7 @@ async function main([bundle, source, target, ...rest]) {
   if (unused.length) throw new Error(`${bundle} has no input called ${unused.join(" or ")}`);
 
   const { restored } = await session.run(feeds);
-  writePicture(target, restored);
+  writeImage(target, restored);
 }
 
 main(process.argv.slice(2)).catch((error) => {

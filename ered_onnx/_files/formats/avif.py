@@ -17,8 +17,8 @@ _HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
 def read(source: Source) -> list[Frame]:
     from PIL.AvifImagePlugin import AvifImageFile
 
-    from ered_onnx._files import pillow_reader
-    from ered_onnx._files.png_chunks import code_points
+    from ered_onnx._files.formats import pillow_reader
+    from ered_onnx._files.metadata.png_chunks import code_points
 
     image = pillow_reader.checked(AvifImageFile(source.file))
     source.file.seek(0)

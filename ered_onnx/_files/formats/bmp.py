@@ -7,19 +7,19 @@ from typing import BinaryIO
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 from ered_onnx._files.holds import Holds
-from ered_onnx._files.outputs import Output
+from ered_onnx._files.output.samples import Output
 
 
 def read(source: Source) -> list[Frame]:
     from PIL.BmpImagePlugin import BmpImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     return [pillow_reader.frame(pillow_reader.checked(BmpImageFile(source.file)), source.radar)]
 
 
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
-    from ered_onnx._files import pillow_writer
+    from ered_onnx._files.formats import pillow_writer
 
     (output,) = outputs
     content = pillow_writer.encode(output, "BMP", pillow_writer.dpi(output, 2**25))

@@ -3,7 +3,7 @@
 from importlib.util import find_spec
 
 from ered_onnx._extras import require
-from ered_onnx._files import neighbours
+from ered_onnx._files.disk import neighbours
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 
@@ -21,7 +21,7 @@ def read(source: Source) -> list[Frame]:
         require("rasterio", "sar", f"the raster {path}")
     elif not find_spec("rasterio"):
         return []
-    from ered_onnx._files import gdal_reader
+    from ered_onnx._files.gdal import reader as gdal_reader
 
     return gdal_reader.read(source)
 

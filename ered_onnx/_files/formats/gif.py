@@ -7,7 +7,7 @@ from ered_onnx._files.frames import Frame, Source
 def read(source: Source) -> list[Frame]:
     from PIL.GifImagePlugin import GifImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     return [pillow_reader.frame(pillow_reader.checked(GifImageFile(source.file)), source.radar)]
 

@@ -20,8 +20,8 @@ def read(source: Source) -> list[Frame]:
     import pi_heif
     from PIL import Image
 
-    from ered_onnx._files import pillow_reader
-    from ered_onnx._files.png_chunks import code_points
+    from ered_onnx._files.formats import pillow_reader
+    from ered_onnx._files.metadata.png_chunks import code_points
 
     file = pi_heif.open_heif(source.file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     check_size(file.size[1], file.size[0], MAX_PIXELS_WHOLE)

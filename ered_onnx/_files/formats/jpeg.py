@@ -10,7 +10,7 @@ import numpy as np
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 from ered_onnx._files.holds import Holds
-from ered_onnx._files.outputs import Output
+from ered_onnx._files.output.samples import Output
 
 # What fits in a segment.
 _EXIF_BYTES, _XMP_BYTES = 65533, 65504
@@ -19,7 +19,7 @@ _EXIF_BYTES, _XMP_BYTES = 65533, 65504
 def read(source: Source) -> list[Frame]:
     from PIL.JpegImagePlugin import JpegImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     image = pillow_reader.checked(JpegImageFile(source.file))
     table = image.quantization.get(image.layer[0][3])
@@ -34,7 +34,8 @@ def read(source: Source) -> list[Frame]:
 
 
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
-    from ered_onnx._files import exif, pillow_writer, xmp
+    from ered_onnx._files.formats import pillow_writer
+    from ered_onnx._files.metadata import exif, xmp
 
     (output,) = outputs
     block, packet = exif.updated(output) or b"", xmp.updated(output) or b""

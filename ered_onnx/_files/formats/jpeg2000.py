@@ -29,13 +29,13 @@ def read(source: Source) -> list[Frame]:
     geographic = any(mark in boxes for mark in _GEOGRAPHIC)
     if geographic or samples > 4 or height * width > MAX_PIXELS_WHOLE:
         require("rasterio", "sar", f"the raster {source.path}")
-        from ered_onnx._files import gdal_reader
+        from ered_onnx._files.gdal import reader as gdal_reader
 
         return [replace(frame, lossy=lossy) for frame in gdal_reader.read(source)]
     import imagecodecs
     from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     source.file.seek(0)
     image = pillow_reader.checked(Jpeg2KImageFile(source.file))

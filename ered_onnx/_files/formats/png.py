@@ -9,8 +9,8 @@ from typing import BinaryIO
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import INCH, NO_UNIT, Frame, Source
 from ered_onnx._files.holds import Holds
-from ered_onnx._files.outputs import Output
-from ered_onnx._files.png_chunks import HEADER_END, XMP, chunk, portable
+from ered_onnx._files.metadata.png_chunks import HEADER_END, XMP, chunk, portable
+from ered_onnx._files.output.samples import Output
 
 _DEPTH = 24
 
@@ -18,7 +18,7 @@ _DEPTH = 24
 def read(source: Source) -> list[Frame]:
     from PIL.PngImagePlugin import PngImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     image = pillow_reader.checked(PngImageFile(source.file))
     image.load()
@@ -37,7 +37,7 @@ def read(source: Source) -> list[Frame]:
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
     import imagecodecs
 
-    from ered_onnx._files import exif, xmp
+    from ered_onnx._files.metadata import exif, xmp
 
     (output,) = outputs
     pixels = output.whole()

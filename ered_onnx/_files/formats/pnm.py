@@ -25,7 +25,7 @@ def read(source: Source) -> list[Frame]:
     if header is None:
         from PIL.PpmImagePlugin import PpmImageFile
 
-        from ered_onnx._files import pillow_reader
+        from ered_onnx._files.formats import pillow_reader
 
         source.file.seek(0)
         return [pillow_reader.frame(pillow_reader.checked(PpmImageFile(source.file)), source.radar)]

@@ -12,7 +12,7 @@ _HEADER_BYTES = 512
 def read(source: Source) -> list[Frame]:
     from PIL.SgiImagePlugin import SgiImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     image = pillow_reader.checked(SgiImageFile(source.file))
     source.file.seek(0)

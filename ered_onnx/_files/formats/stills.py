@@ -1,9 +1,9 @@
-"""Every other still picture that the installed Pillow reads: TGA, PCX, PSD, QOI and the rest."""
+"""Every other still image that the installed Pillow reads: TGA, PCX, PSD, QOI and the rest."""
 
 from dataclasses import replace
 from typing import Any
 
-from ered_onnx._files import neighbours
+from ered_onnx._files.disk import neighbours
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import (
     MAX_PIXELS_WHOLE,
@@ -45,13 +45,13 @@ def read(source: Source) -> list[Frame]:
 
 
 def _frames(image: Any, radar: bool) -> list[Frame]:
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     if image.format not in (*_STACKS, "PSD"):
         return [pillow_reader.frame(pillow_reader.checked(image), radar)]
     check_size(image.height, image.width, MAX_PIXELS_WHOLE)
     if image.format == "PSD":
-        # It opens on the merged picture, and its frames are the layers.
+        # It opens on the merged image, and its frames are the layers.
         frame = pillow_reader.frame(image, radar)
         return [replace(frame, dropped=(*frame.dropped, "Photoshop's layers and resources"))]
     frames = []

@@ -6,17 +6,17 @@ from typing import BinaryIO
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 from ered_onnx._files.holds import Holds
-from ered_onnx._files.outputs import Output
+from ered_onnx._files.output.samples import Output
 
 
 def read(source: Source) -> list[Frame]:
-    from ered_onnx._files import tiff_reader
+    from ered_onnx._files.tiff import reader as tiff_reader
 
     return tiff_reader.read(source)
 
 
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
-    from ered_onnx._files import tiff_writer
+    from ered_onnx._files.tiff import writer as tiff_writer
 
     tiff_writer.write(file, outputs)
 

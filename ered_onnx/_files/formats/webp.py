@@ -7,13 +7,13 @@ from typing import BinaryIO
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 from ered_onnx._files.holds import Holds
-from ered_onnx._files.outputs import Output
+from ered_onnx._files.output.samples import Output
 
 
 def read(source: Source) -> list[Frame]:
     from PIL.WebPImagePlugin import WebPImageFile
 
-    from ered_onnx._files import pillow_reader
+    from ered_onnx._files.formats import pillow_reader
 
     lossy = _is_lossy(source.file)
     source.file.seek(0)
@@ -32,7 +32,8 @@ def _is_lossy(file: BinaryIO) -> bool:
 
 
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
-    from ered_onnx._files import exif, pillow_writer, xmp
+    from ered_onnx._files.formats import pillow_writer
+    from ered_onnx._files.metadata import exif, xmp
 
     (output,) = outputs
     # Without `exact`, the colours under transparent pixels are thrown away.

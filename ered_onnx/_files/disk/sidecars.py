@@ -1,0 +1,36 @@
+"""The other files on which reading an image depends."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ered_onnx._files import registry
+from ered_onnx._files.disk import neighbours
+from ered_onnx._files.frames import open_file
+
+
+def sidecars(path: Path) -> list[Path]:
+    """Those that exist now, sorted. Whatever is wrong with the image shows when it is opened."""
+    found, waiting = {os.path.realpath(path): path}, [path]
+    while waiting:
+        for other in _direct(waiting.pop()):
+            if (real := os.path.realpath(other)) not in found and os.path.isfile(real):  # noqa: PTH113
+                found[real] = other
+                waiting += [other] if other.suffix.lower() not in (".hdr", ".prj", ".xml") else []
+    return sorted(list(found.values())[1:])
+
+
+def _direct(path: Path) -> list[Path]:
+    found = neighbours.geographic(path)
+    found += neighbours.projection_files(path) if found else []
+    with suppress(Exception):
+        with open_file(path) as file:
+            if registry.for_content(file.read(registry.START)):
+                return found
+        found += neighbours.headers(path)
+        if neighbours.is_vrt(path):
+            return found + list(neighbours.vrt_sources(path))
+        from ered_onnx._files.gdal import reader as gdal_reader
+
+        found += gdal_reader.files(path)
+    return found

@@ -1,0 +1,151 @@
+"""Opening and writing images, whatever their format."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from ered_onnx._files import registry
+from ered_onnx._files.disk import atomic, neighbours
+from ered_onnx._files.frames import Frame, Source, open_file, reading
+from ered_onnx._files.holds import Holds
+from ered_onnx._files.output import losses
+from ered_onnx._files.output.samples import Output
+from ered_onnx._files.output.writer import Writer
+from ered_onnx._files.pages import ImageFile
+from ered_onnx._files.quiet import quietly
+from ered_onnx._grid import Grid
+from ered_onnx._types import Array
+from ered_onnx.errors import InputError, OutputError
+
+__all__ = [
+    "SUFFIXES",
+    "ImageFile",
+    "check_output",
+    "create_image",
+    "open_image",
+    "read_array",
+    "write_array",
+]
+
+SUFFIXES = frozenset(suffix for known in registry.formats() for suffix in known.suffixes)
+
+
+def open_image(path: Path, *, radar: bool = False) -> ImageFile:
+    """Open an image, or with `radar` a raster whose bands are measurements in their own units."""
+    with ExitStack() as stack, reading(path):
+        frames = _read(Source(path, stack.enter_context(open_file(path)), radar, stack))
+        for dtype in () if radar else {frame.dtype for frame in frames}:
+            if dtype.kind == "c":
+                raise ValueError("it holds complex numbers, which only despeckling takes")
+            if dtype.kind != "f" and dtype.itemsize == 8:
+                raise ValueError(f"{dtype} has no usual white; save it as uint8, uint16 or float")
+        return ImageFile(path, frames, radar, stack.pop_all().close)
+
+
+def _read(source: Source) -> list[Frame]:
+    known = registry.for_content(source.file.read(registry.START))
+    for candidate in [known] if known else [f for f in registry.formats() if not f.signature]:
+        source.file.seek(0)
+        if frames := candidate.read(source):
+            return [_located(frames[0], source), *frames[1:]]
+    more = "" if find_spec("rasterio") else "; the 'sar' extra adds GDAL's rasters"
+    raise ValueError(f"it is not a PNG, JPEG, TIFF, .npy or other known image{more}")
+
+
+def _located(frame: Frame, source: Source) -> Frame:
+    """The frame with the georeferencing of the files beside it, if its reader has not found it."""
+    beside = [] if frame.geo else neighbours.geographic(source.path)
+    if not beside:
+        return frame
+    if not find_spec("rasterio"):
+        lost = f"what {beside[0].name} says, which needs the 'sar' extra"
+    else:
+        from ered_onnx._files.gdal import reader as gdal_reader
+
+        located = gdal_reader.locate(frame, source)
+        # GIS programs leave files of mere statistics beside any image that they show.
+        if not (located.geo and located.geo.is_telling) and not located.mask:
+            return replace(frame, dropped=located.dropped)
+        if not frame.reshaped:
+            return located
+        lost = f"what {beside[0].name} says, which is of the image before it is turned upright"
+    return replace(frame, dropped=(*frame.dropped, lost))
+
+
+def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str]:
+    """Refuse an output whose format cannot hold the result; else say what it will lose."""
+    target = registry.for_output(path)
+    if like is None:
+        return []
+    if reason := losses.obstacle(target, like, scale):
+        raise OutputError(f"cannot write {path}: {reason}")
+    notes = (
+        note for frame in like.frames for note in losses.losses(target, frame, scale, like.radar)
+    )
+    return list(dict.fromkeys(notes))
+
+
+@contextmanager
+def create_image(
+    path: Path, like: ImageFile, grid: Grid, units: str | None = None
+) -> Iterator[Writer]:
+    """Write a result as `like` was stored, which must stay open.
+
+    The file appears if the block ends without an error. `units` are those of radar values.
+    """
+    check_output(path, like, grid.scale)
+    target = registry.for_output(path)
+    shapes = [(*(n * grid.scale for n in page.shape[:2]), *page.shape[2:]) for page in like.pages]
+
+    def encode(pieces: Iterator[Array]) -> None:
+        assert target.write
+        outputs = [
+            Output(
+                frame,
+                like.pages_of(frame),
+                pieces,
+                grid,
+                units,
+                losses.stored_type(target, frame),
+                target.holds,
+                path.parent,
+            )
+            for frame in like.frames
+        ]
+        with temporary.open("w+b") as file, quietly():
+            target.write(file, outputs)
+
+    with atomic.replacing(path) as temporary, closing(Writer(shapes, encode)) as writer:
+        yield writer
+        writer.finish()
+
+
+def read_array(path: Path, *, radar: bool = False) -> Array:
+    """The whole of a file that has one page."""
+    with open_image(path, radar=radar) as image:
+        if len(image.pages) > 1:
+            raise InputError(f"{path} has {len(image.pages)} pages or bands, and one is needed")
+        return image.pages[0][:, :]
+
+
+def write_array(path: Path, array: Array, integers: type[np.integer] = np.uint8) -> None:
+    """Write H×W or H×W×3 in [0, 1]: as floats to .npy and TIFF, otherwise as `integers`."""
+    if array.ndim < 2 or array.shape[2:] not in ((), (3,)) or not array.size:
+        raise OutputError(f"cannot write {path}: the shape {array.shape} is not H×W or H×W×3")
+    target = registry.for_output(path)
+    double = Holds.VALUES in target.holds and array.dtype == np.float64
+    frame = Frame(
+        array.shape[0],
+        array.shape[1],
+        np.dtype(integers if target.bits else np.float64 if double else np.float32),
+        lambda rows, cols: np.atleast_3d(array[rows, cols]),
+        "rgb" if array.ndim == 3 else "grey",
+        is_array=True,
+    )
+    like = ImageFile(path, [frame], radar=False, close=lambda: None)
+    with create_image(path, like, Grid()) as writer:
+        writer.write(array if array.dtype.kind == "f" else array.astype(np.float32))

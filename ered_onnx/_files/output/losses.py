@@ -1,0 +1,98 @@
+"""What a result loses in a format, and what a format cannot hold at all."""
+
+import numpy as np
+
+from ered_onnx._files.format import Format
+from ered_onnx._files.frames import BAND, Frame, full_scale
+from ered_onnx._files.holds import Holds, keeps_profile
+from ered_onnx._files.metadata import png_chunks
+from ered_onnx._files.pages import ImageFile
+
+
+def stored_type(target: Format, frame: Frame) -> np.dtype:
+    if target.bits:
+        return np.dtype(np.uint8 if target.bits == 8 or frame.dtype.itemsize == 1 else np.uint16)
+    if frame.dtype.kind == "c":
+        return np.dtype(np.float32)
+    counts = frame.dtype.kind != "f" and (not frame.is_array or frame.maximum)
+    return np.dtype(np.float32) if counts and Holds.VALUES in target.holds else frame.dtype
+
+
+def obstacle(target: Format, like: ImageFile, scale: int) -> str | None:
+    """Why the format cannot hold the result, if it cannot."""
+    title, holds = target.title, target.holds
+    if len(like.frames) > 1 and Holds.PAGES not in holds:
+        return f"{title} holds one page and {like.path} has {len(like.frames)}; use .tif"
+    for frame in like.frames:
+        height, width = frame.height * scale, frame.width * scale
+        if max(height, width) > target.max_side or height * width > target.max_pixels:
+            advice = "; use .tif" if target.bits else ""
+            return f"{width}×{height} pixels are too many for {title}{advice}"
+        if BAND in frame.extras and Holds.BANDS not in holds:
+            return f"{title} cannot hold the {frame.samples} bands of {like.path}; use .tif"
+        if frame.colour == "cmyk" and Holds.VALUES in holds:
+            return f"{title} cannot say that it is CMYK, as {like.path} is; use .tif"
+        if like.radar and target.bits and stored_type(target, frame) != frame.dtype:
+            return f"{title} cannot hold {frame.dtype} radar values; use .tif or .npy"
+    return None
+
+
+def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
+    """One line for each thing that the frame has and its result will not."""
+    title, holds = target.title, target.holds
+    stored = stored_type(target, frame)
+    notes = []
+    if target.bits and stored != frame.dtype:
+        clipped = "" if frame.dtype.kind == "u" else ", clipped to black and white"
+        notes.append(
+            f"{title} cannot hold {frame.dtype}: writing {8 * stored.itemsize} bits{clipped}"
+        )
+    elif frame.maximum and frame.maximum > 1 and stored.kind == "u" and not radar:
+        notes.append(f"white is {frame.maximum} before and {full_scale(stored)} after")
+    if frame.palette:
+        notes.append("the palette is not kept: the result has colours that are not in it")
+    if target.lossy and not frame.lossy:
+        notes.append(f"{title} compression alters the result; .png and .tif do not")
+    if frame.colour == "cmyk" and Holds.CMYK not in holds:
+        notes.append(f"{title} cannot hold CMYK: converting to RGB without a profile")
+    lost = [name for name, gone in _lost(target, frame).items() if gone]
+    lost += [] if Holds.PNG_CHUNKS in holds else png_chunks.contents(frame.png_chunks)
+    if frame.description and Holds.STACKS in holds:
+        from ered_onnx._files.tiff import stacks
+
+        lost += stacks.losses(frame, scale > 1 or frame.reshaped)
+    if lost := [*lost, *frame.dropped]:
+        notes.append(f"not kept in {title}: {', '.join(lost)}")
+    if holes := _unmarked(target, frame):
+        filling = "NaN" if Holds.VALUES in holds else "black"
+        notes.append(f"any {holes} pixels are {filling} in {title}; .tif keeps them as they are")
+    return notes
+
+
+def _keeps_alpha(target: Format, frame: Frame) -> bool:
+    return Holds.ALPHA in target.holds or (frame.is_array and Holds.VALUES in target.holds)
+
+
+def _unmarked(target: Format, frame: Frame) -> str:
+    """The kinds of hole that the frame may have and the format cannot mark in the same way."""
+    kinds = {
+        "transparent": frame.alphas and not _keeps_alpha(target, frame),
+        "nodata": (frame.nodata is not None or frame.mask) and Holds.GEO not in target.holds,
+        "NaN": frame.dtype.kind == "f" and target.bits,
+    }
+    return " or ".join(kind for kind, unmarked in kinds.items() if unmarked)
+
+
+def _lost(target: Format, frame: Frame) -> dict[str, object]:
+    holds = target.holds
+    return {
+        "alpha": frame.alphas and not _keeps_alpha(target, frame),
+        "further alpha channels": len(frame.alphas) > 1 and target.bits and Holds.ALPHA in holds,
+        "the ICC profile": frame.icc and not keeps_profile(holds, frame),
+        "EXIF": frame.exif and (Holds.EXIF not in holds or len(frame.exif) > target.max_exif),
+        "XMP": frame.xmp and (Holds.XMP not in holds or len(frame.xmp) > target.max_xmp),
+        "its OME or ImageJ metadata": Holds.STACKS not in holds
+        and (frame.description.startswith("ImageJ=") or "OME>" in frame.description),
+        "the resolution": frame.resolution and Holds.RESOLUTION not in holds,
+        "georeferencing, band names and the nodata mark": frame.geo and Holds.GEO not in holds,
+    }

@@ -1,0 +1,1 @@
+"""TIFF and GeoTIFF, streamed a few strips or tiles at a time."""

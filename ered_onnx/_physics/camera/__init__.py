@@ -1,0 +1,1 @@
+"""What a camera adds to a blur: a tone curve, clipping, and lights far brighter than white."""

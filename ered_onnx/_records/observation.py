@@ -1,0 +1,112 @@
+"""What was observed, and all that is known of it, from the reader to the writer."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ered_onnx._grid import Grid
+from ered_onnx._measures.defects import DefectTest
+from ered_onnx._types import Array, Windowed
+
+if TYPE_CHECKING:
+    from ered_onnx._files.metadata.tone import Tone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    """One image, page or band. A reader fills in the first fields, and a task the others.
+
+    Reading it by windows gives what a solver or an estimate should see: black at 0, white at 1,
+    one plane if it is grey, and NaN at every pixel that is not valid.
+    """
+
+    #: The stored values over `full_scale`, with NaN where the file or array has no data.
+    values: Windowed
+    name: str = "the observation"
+    full_scale: float = 1
+    lossy: bool = False
+    #: A JPEG's luminance table.
+    quantisation: Array | None = None
+    #: What the file says of its tone curve.
+    tone: "Tone | None" = None
+    #: Radar: the units that the file states, and whether these are the moduli of complex values.
+    units: str | None = None
+    modulus: bool = False
+
+    #: On the scale of `values`.
+    black: float = 0.0
+    white: float = 1.0
+    #: The highest value, where black is 0 and white 1.
+    peak: float = 1.0
+    #: Whether three equal channels stand for one.
+    grey: bool = False
+    #: A value that marks no-data, though the file does not declare it.
+    marker: float | None = None
+    defect_test: DefectTest | None = None
+    grid: Grid = field(default_factory=Grid)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[:2] if self.grey else self.values.shape
+
+    @property
+    def result_shape(self) -> tuple[int, ...]:
+        height, width, *channels = self.values.shape
+        return height * self.grid.scale, width * self.grid.scale, *channels
+
+    def __getitem__(self, window: tuple[slice, slice], /) -> Array:
+        return self.screened(self.values[window][None])[0][0]
+
+    def holding(self, values: Array) -> "Observation":
+        """The same of a window, whose values have been read."""
+        return replace(self, values=values)
+
+    def normalised(self, values: Array) -> Array:
+        """From the scale of `values` to black at 0 and white at 1."""
+        if (self.black, self.white) == (0, 1):
+            return values
+        return (values - self.black) / (self.white - self.black)
+
+    def denormalised(self, values: Array) -> Array:
+        if (self.black, self.white) == (0, 1):
+            return values
+        return values * (self.white - self.black) + self.black
+
+    def unmarked(self, patches: Array) -> Array:
+        """N windows of `values`, with NaN for the marker."""
+        if self.marker is None:
+            return patches
+        marked = patches == self.marker
+        return np.where(
+            marked.all(3, keepdims=True) if marked.ndim > 3 else marked, np.nan, patches
+        )
+
+    def screened(self, patches: Array) -> tuple[Array, Array]:
+        """N windows of `values` as a solver sees them, and the N×H×W mask of their defects."""
+        patches = self.normalised(self.unmarked(patches[..., 0] if self.grey else patches))
+        if self.defect_test is None:
+            return patches, np.zeros(patches.shape[:3], bool)
+        defects = self.defect_test.find(patches)
+        if defects.any():
+            patches = patches.copy()
+            patches[defects] = np.nan
+        return patches, defects
+
+
+def holes_of(image: Array) -> Array:
+    """The H×W mask of an image's NaN, which a pixel has in all its channels or in none."""
+    return np.isnan(image if image.ndim == 2 else image[..., 0])
+
+
+def filled(image: Array, holes: Array, mirror: bool) -> Array:
+    """Holes take their nearest shore, or its mirror image, which has the shore's noise too."""
+    from scipy.ndimage import distance_transform_edt
+
+    source = distance_transform_edt(holes, return_distances=False, return_indices=True)[:, holes]
+    if mirror:
+        beyond = (2 * source - np.nonzero(holes)).clip(0, np.array(holes.shape)[:, None] - 1)
+        source = np.where(holes[tuple(beyond)], source, beyond)
+    result = image.copy()
+    result[holes] = image[tuple(source)]
+    return result

@@ -1,0 +1,41 @@
+"""Everything that is decided before the first tile: estimates, defaults and shared scalings."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """For one observation. A task adds what it needs in a subclass, which must be picklable."""
+
+    observation: Observation
+    #: With nothing left open.
+    settings: Settings
+    estimated: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    #: Noise levels in the settings are multiplied by this for the solver.
+    per_level: float = 1 / 255
+    #: Whether the noise was found to be mostly not white, as after compression.
+    smooth_noise: bool = False
+    #: Whether a step with the prior's second model follows the iterations.
+    polished: bool = False
+    #: Whether the model for speckle may run in int8.
+    quantised: bool = False
+
+    @property
+    def noise(self) -> float:
+        """As the solver sees it."""
+        return (self.settings.noise or 0) * self.per_level
+
+    def choosing(self, **settings: Any) -> Self:
+        return replace(self, settings=replace(self.settings, **settings))
+
+    def estimating(self, **settings: Any) -> Self:
+        """The same, for settings that were measured on the observation."""
+        return replace(self.choosing(**settings), estimated=(*self.estimated, *settings))
+
+    def noting(self, *notes: str) -> Self:
+        return replace(self, notes=(*self.notes, *notes))

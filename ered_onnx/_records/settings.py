@@ -1,0 +1,209 @@
+"""What the user asks for, checked once."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from numbers import Integral, Real
+from typing import Any
+
+from ered_onnx._records import choices
+from ered_onnx._records.kernel_source import checked_kernel
+from ered_onnx.errors import InputError
+from ered_onnx.operators import Operator
+from ered_onnx.transforms import Transform, named
+
+_GRADIENT = ("ered", "red", "snore", "annealed-snore")
+
+_CHOICES = {
+    "method": choices.METHODS,
+    "boundary": choices.BOUNDARIES,
+    "sar": choices.UNITS,
+    "quality": choices.QUALITIES,
+    "preset": choices.PRESETS,
+}
+# A number's type, and its least and greatest value.
+_RANGES: dict[str, tuple[type, float, float]] = {
+    "noise": (float, 0, 1e12),
+    "scale": (int, 2, 8),
+    "looks": (float, 0.1, 10_000),
+    "black": (float, -1e30, 1e30),
+    "white": (float, -1e30, 1e30),
+    "kernel_size": (int, 3, 201),
+    "iterations": (int, 1, 100_000),
+    "step": (float, 1e-12, 1e12),
+    "decay": (float, 0, 1),
+    "lambda_": (float, 0, 1e12),
+    "final_lambda": (float, 0, 1e12),
+    "sigma": (float, 0, 1e12),
+    "final_sigma": (float, 0, 1e12),
+    "seed": (int, 0, 2**64),
+    "tile": (int, 16, 1_000_000),
+}
+_FOR_TASKS = {
+    name: tuple(task for task, other in choices.TASK_OPTIONS.items() if name in other.settings)
+    for options in choices.TASK_OPTIONS.values()
+    for name in options.settings
+}
+_FOR_METHODS = {
+    "quality": ("fast",),
+    "step": _GRADIENT,
+    "decay": _GRADIENT,
+    "preset": _GRADIENT,
+    "final_sigma": ("annealed-snore",),
+    "final_lambda": ("annealed-snore",),
+}
+#: The methods that are Algorithm 1 with one particular transformation.
+FIXED_TRANSFORMS = {"red": "none", "snore": "noise", "annealed-snore": "noise"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Settings:
+    """A restoration's settings, named as on the command line. None means chosen for you."""
+
+    #: "deblur", "sr", "despeckle" or "denoise". It is "operator" with an `operator`.
+    task: str
+    #: An array, a file, or a specification such as "gaussian:1.6". It is stored as an array with
+    #: sum 1 and odd sides; a file is read when it is first needed. "auto" is the same as None.
+    kernel: Any = None
+    #: The side of a kernel that is to be estimated.
+    kernel_size: int | None = None
+    #: Between light and stored values: "auto", "none", "srgb", or an exponent such as 2.2.
+    tone_curve: str | float | None = None
+    #: A forward model of your own.
+    operator: Operator | None = None
+    #: The noise's standard deviation, where black is 0 and white 255.
+    noise: float | None = None
+    #: "open" or "periodic".
+    boundary: str | None = None
+    scale: int | None = None
+    #: The stored values that stand for black and white, such as 0 and 4095.
+    black: float | None = None
+    white: float | None = None
+    looks: float | None = None
+    #: The correlation of neighbouring speckle intensities: one number, or (down, across).
+    correlation: Any = None
+    #: "amplitude", "intensity" or "db".
+    sar: str | None = None
+    #: Whether the input is co-registered dates, to be despeckled together.
+    series: bool | None = None
+    #: "fast", "ered", "red", "snore" or "annealed-snore".
+    method: str = "fast"
+    #: "default", "draft" or "best".
+    quality: str | None = None
+    transform: str | Transform | None = None
+    #: The paper's values for "gs-drunet", "drunet", "dncnn" or "gs-sar".
+    preset: str | None = None
+    iterations: int | None = None
+    #: δ. Step k has the size δ / k^decay.
+    step: float | None = None
+    decay: float | None = None
+    lambda_: float | None = None
+    #: The denoiser's σ, where white is 255.
+    sigma: float | None = None
+    final_lambda: float | None = None
+    final_sigma: float | None = None
+    seed: int = 0
+    #: The side of a tile in the result, without its overlap.
+    tile: int | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "series", True if self.series else None)
+        given = {f.name: getattr(self, f.name) for f in fields(self)}
+        required = ("task", "method", "seed")
+        given = {k: v for k, v in given.items() if v is not None or k in required}
+        if not isinstance(self.task, str) or self.task not in choices.TASK_OPTIONS:
+            raise InputError(f"unknown task {self.task!r}: use {', '.join(choices.TASKS)}")
+        for name, value in given.items():
+            if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
+                raise InputError(f"unknown {name} {value!r}: use {', '.join(_CHOICES[name])}")
+        for name, value in given.items():
+            for kind, table in (("task", _FOR_TASKS), ("method", _FOR_METHODS)):
+                if name in table and given[kind] not in table[name]:
+                    raise InputError(
+                        f"{flag(name)} does not apply to --{kind} {given[kind]}, "
+                        f"only to {', '.join(table[name])}"
+                    )
+            if name in _RANGES:
+                object.__setattr__(self, name, checked_number(name, value, *_RANGES[name]))
+        self._check_method()
+        if self.black is not None and self.white is not None and self.white <= self.black:
+            raise InputError(f"--white {self.white:g} must be above --black {self.black:g}")
+        for name, parse in _PARSERS.items():
+            if name in given:
+                object.__setattr__(self, name, parse(given[name]))
+        if "kernel" in given and self.kernel is None and self.task not in _FOR_TASKS["kernel_size"]:
+            raise InputError(f"--task {self.task} cannot estimate its kernel: give it, or none")
+
+    def _check_method(self) -> None:
+        direct = choices.TASK_OPTIONS[self.task].direct
+        if self.transform is not None:
+            transform, fixed = named(self.transform), FIXED_TRANSFORMS.get(self.method)
+            if fixed and type(transform) is not type(named(fixed)):
+                raise InputError(f"{self.method} has --transform {fixed}; for another use ered")
+            if self.method == "fast" and not direct and not transform.isometry:
+                raise InputError("a --transform that adds noise needs --method ered, not fast")
+        if self.method != "fast":
+            return
+        if direct:
+            if self.lambda_ is not None:
+                raise InputError("--lambda does not apply to denoising with the fast method")
+        elif (self.sigma is None) != (self.lambda_ is None) or self.lambda_ == 0:
+            raise InputError(
+                "the fast method picks σ and λ itself: give both --sigma and a positive --lambda "
+                "to hold them constant, or use --method ered"
+            )
+
+
+def flag(name: str) -> str:
+    return "--" + name.rstrip("_").replace("_", "-")
+
+
+def checked_number(name: str, value: object, kind: type, least: float, most: float) -> Any:
+    numeric = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+    if numeric and least <= kind(value) <= most:
+        return kind(value)
+    what = "a whole number" if kind is int else "a number"
+    if least < 0:
+        bounds = "of at most 30 digits"
+    elif most >= 1e12 and not (numeric and most < kind(value) < math.inf):
+        bounds = "above 0" if least else "from 0 up"
+    else:
+        bounds = f"from {least:g} to {most:g}"
+    raise InputError(f"{flag(name)} must be {what} {bounds}, not {value}")
+
+
+def _correlation(value: Any) -> tuple[float, float]:
+    pair = tuple(value) if hasattr(value, "__iter__") else (value, value)
+    if len(pair) != 2:
+        raise InputError("--correlation takes one number, or two: down and across")
+    down, across = (checked_number("correlation", part, float, 0, 0.95) for part in pair)
+    return down, across
+
+
+def _kernel(value: Any) -> Any:
+    return None if isinstance(value, str) and value.lower() == "auto" else checked_kernel(value)
+
+
+def _tone_curve(value: Any) -> str | float:
+    if isinstance(value, str):
+        if value.lower() in choices.TONE_CURVES:
+            return value.lower()
+        try:
+            value = float(value)
+        except ValueError:
+            words = ", ".join(choices.TONE_CURVES)
+            raise InputError(f"unknown tone curve {value!r}: use {words} or a gamma") from None
+    return checked_number("tone_curve", value, float, 1, 4)
+
+
+_PARSERS = {"kernel": _kernel, "correlation": _correlation, "tone_curve": _tone_curve}
+
+
+def as_settings(task: str | Settings | Operator, options: dict[str, Any]) -> Settings:
+    """From the arguments of `restore` and its kin."""
+    if unknown := options.keys() - {field.name for field in fields(Settings)}:
+        raise InputError(f"there is no setting called {', '.join(sorted(unknown))}")
+    if isinstance(task, Settings):
+        return replace(task, **options)
+    if hasattr(task, "forward") or hasattr(task, "adjoint"):
+        task, options = "operator", options | {"operator": task}
+    return Settings(task=task, **options)

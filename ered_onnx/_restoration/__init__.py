@@ -1,1 +1,0 @@
-"""From settings and an observation to a restored picture, tile by tile."""

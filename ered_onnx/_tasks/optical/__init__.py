@@ -1,0 +1,1 @@
+"""Denoising, deblurring and upscaling of images from cameras and instruments."""

@@ -1,0 +1,76 @@
+"""What a camera does after the blur: choosing its tone curve, and finding where it clips."""
+
+import math
+from collections.abc import Sequence
+
+from ered_onnx._measures.tone_evidence import tone_evidence
+from ered_onnx._physics import tone
+from ered_onnx._physics.camera.exposure import Camera
+from ered_onnx._physics.problem import Gaussian
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
+from ered_onnx._solvers.schedule import LEAST_NOISE
+from ered_onnx._tasks.prior import Prior
+from ered_onnx._types import Array
+
+# The log odds that a curve needs. A camera's image has one unless it was blurred afterwards.
+_CONVINCING, _FOR_CAMERA = 1.0, -3.0
+# The odds were fitted under white noise, and the ringing of JPEG's passes for a curve's.
+_FOR_SMOOTH_NOISE = 1.0
+# How far below white a clipped sample may lie: after rounding, and after compression.
+_SLACK, _LOSSY_SLACK = 1.5 / 255, 5.5 / 255
+_LARGEST_GAMMA = 4.0
+
+
+def with_tone_curve(plans: Sequence[Plan], prior: Prior) -> list[Plan]:
+    """The pages of a file share the curve of the first that has a blur to undo."""
+    first = next((plan for plan in plans if plan.settings.kernel.size > 1), plans[0])
+    usual = "auto" if prior.scheduled and first.observation.grid.scale == 1 else "none"
+    asked = first.settings.tone_curve or usual
+    if asked != "auto":
+        return [plan.choosing(tone_curve=asked) for plan in plans]
+    chosen = _chosen(first)
+    return [plan.estimating(tone_curve=chosen) for plan in plans]
+
+
+def _chosen(plan: Plan) -> str | float:
+    observation, stated = plan.observation, plan.observation.tone
+    if plan.settings.kernel.size == observation.grid.scale == 1:
+        return "none"
+    # No camera's image wraps around, or has its black anywhere but at zero.
+    if plan.settings.boundary == "periodic" or (
+        observation.black and not (stated and stated.curve)
+    ):
+        return "none"
+    gamma = round(stated.gamma, 2) if stated and stated.gamma else None
+    if (stated and stated.curve == "linear") or (gamma and gamma < 1.1):
+        return "none"
+    candidate = min(gamma, _LARGEST_GAMMA) if gamma else "srgb"
+    needed = _FOR_CAMERA if stated and stated.camera else _CONVINCING
+    needed += _FOR_SMOOTH_NOISE * plan.smooth_noise
+    evidence = 0.0
+    if observation.grid.scale == 1:
+        curve, kernel = tone.named(candidate), plan.settings.kernel
+        evidence = tone_evidence(
+            observation, kernel, plan.noise, curve, ceiling_of(observation), needed
+        )
+    return candidate if evidence > needed else "none"
+
+
+def ceiling_of(observation: Observation) -> float:
+    """An image that goes beyond its white was not clipped there."""
+    if observation.peak > 1.001:
+        return math.inf
+    return 1 - (_LOSSY_SLACK if observation.lossy else _SLACK)
+
+
+def likelihood(plan: Plan, observed: Array, valid: Array | None, prior: Prior) -> Gaussian | Camera:
+    """For one tile. It is the plain one wherever that is right, since it costs much less."""
+    curve, stated = tone.named(plan.settings.tone_curve or "none"), plan.observation.tone
+    inexact = not curve.linear and ("kernel" in plan.estimated or bool(stated and stated.camera))
+    noise, ceiling = max(plan.noise, LEAST_NOISE), ceiling_of(plan.observation)
+    camera = Camera(observed, noise, curve, ceiling, valid, inexact)
+    # With no curve, Algorithm 1 and super-resolution stay as the paper has them.
+    deblurring = prior.scheduled and plan.observation.grid.scale == 1
+    needed = not curve.linear or (deblurring and camera.overexposed)
+    return camera if needed else Gaussian(observed, valid)

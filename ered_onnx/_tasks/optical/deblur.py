@@ -1,0 +1,75 @@
+"""Deblurring: the scene convolved with a kernel, plus noise."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from ered_onnx._measures.noise import compression_noise
+from ered_onnx._measures.noise_level import NoiseReading
+from ered_onnx._physics.blur.operator import grey
+from ered_onnx._records.kernel_source import frozen_kernel
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.settings import Settings
+from ered_onnx._tasks.optical.blur import BlurTask
+from ered_onnx._tasks.optical.camera import ceiling_of
+from ered_onnx._tasks.prior import Prior
+from ered_onnx._types import Array
+
+if TYPE_CHECKING:
+    from ered_onnx._psf.estimate import Estimate
+
+# An estimated kernel is wrong by about this share of its effect, which harms as noise does. A
+# colour image has been through a camera's processing, and no kernel describes that.
+_GREY_ERROR, _COLOUR_ERROR = 0.06, 0.45
+_DOUBTED = 1.4  # times as much, where the estimate comes with a note
+# Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
+_WEAK_NOISE = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BlindPlan(Plan):
+    #: As a noise level, where white is 255.
+    kernel_error: float
+
+
+def estimated_kernel(observation: Observation, size: int | None) -> "Estimate":
+    """That of a calibrated observation."""
+    from ered_onnx._psf.estimate import estimate
+
+    found = estimate(observation, ceiling_of(observation), size)
+    return replace(found, kernel=frozen_kernel(found.kernel))
+
+
+class Deblur(BlurTask):
+    def model(self, settings: Settings) -> str:
+        weak = settings.noise is not None and settings.noise < _WEAK_NOISE
+        return "" if weak and settings.quality in (None, "default") else super().model(settings)
+
+    def with_kernel(self, plan: Plan, prior: Prior) -> Plan:
+        found = estimated_kernel(plan.observation, plan.settings.kernel_size)
+        share = _COLOUR_ERROR if plan.observation.shape[2:] else _GREY_ERROR
+        error = 255 * found.effect * share * (_DOUBTED if found.notes else 1)
+        plan = plan.estimating(kernel=found.kernel).noting(*found.notes)
+        return _BlindPlan(**vars(plan), kernel_error=error)
+
+    def describe(self, plan: Plan, prior: Prior) -> Plan:
+        if plan.settings.kernel is not None and plan.settings.kernel_size:
+            plan = plan.noting("the PSF is given, so --kernel-size has no effect")
+        return super().describe(plan, prior)
+
+    def with_noise(self, plan: Plan, patches: Array) -> Plan:
+        observation, kernel = plan.observation, grey(plan.settings.kernel)
+        error = plan.kernel_error if isinstance(plan, _BlindPlan) else None
+        if error == 0:  # no blur is undone, and texture is to be kept
+            white = NoiseReading.of(patches, None, observation.lossy).white
+            return plan.estimating(noise=round(white, 2))
+        reading = NoiseReading.of(patches, kernel, observation.lossy)
+        compression = compression_noise(observation.quantisation) if observation.lossy else 0
+        level = math.hypot(reading.for_deconvolution(compression), error or 0)
+        # With an estimated kernel, its own error cannot be told from such noise.
+        plan = replace(plan, smooth_noise=error is None and reading.white < level / 3)
+        return plan.estimating(noise=round(level, 2)).noting(*reading.doubts())
+
+
+TASK = Deblur()

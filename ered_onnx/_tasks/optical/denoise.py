@@ -1,0 +1,91 @@
+"""Denoising: the scene plus noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
+from ered_onnx._grid import Grid
+from ered_onnx._measures.noise import compression_noise
+from ered_onnx._measures.noise_level import NoiseReading
+from ered_onnx._physics import whitening
+from ered_onnx._physics.problem import Gaussian, Problem
+from ered_onnx._records.plan import Plan
+from ered_onnx._records.settings import Settings
+from ered_onnx._records.tile import Tile
+from ered_onnx._solvers.equivariant import equivariant_means
+from ered_onnx._tasks.methods import Iterates, group_size, partly_quantised, solver
+from ered_onnx._tasks.optical.task import OpticalTask
+from ered_onnx._tasks.prior import Prior
+from ered_onnx._types import Array, Denoise
+from ered_onnx.errors import InputError
+from ered_onnx.transforms import named
+
+# Compression flattens the calm blocks that are measured, and leaves noise and its own error in the
+# rest. This many times that error is added to a camera's luma and chroma.
+_COMPRESSED = (1.6, 2.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _CameraPlan(Plan):
+    camera: whitening.CameraNoise
+
+
+class Denoising(OpticalTask):
+    mirrors_holes = True
+
+    def model(self, settings: Settings) -> str:
+        """As a plain denoiser PhotoNet is a little under FFDNet, and there is only one call."""
+        return {"draft": PHOTO_NET, "best": LARGE_PHOTO_NET}.get(str(settings.quality), "")
+
+    def fast_transform(self, settings: Settings) -> str:
+        return "flip" if settings.quality == "best" else "none"
+
+    def with_noise(self, plan: Plan, patches: Array) -> Plan:
+        observation, settings = plan.observation, plan.settings
+        compression = compression_noise(observation.quantisation) if observation.lossy else 0
+        # Someone who denoises has seen noise. Compression hides the evidence for it, and the more
+        # it does, the less texture it has left for a mistake to spoil.
+        certainty = float(np.interp(compression, (0, 2.4, 3.4), (0.6, 0.3, 0.05)))
+        reading = NoiseReading.of(patches, None, observation.lossy, certainty)
+        if reading.camera is None:
+            return plan.estimating(noise=round(max(reading.white, compression), 2))
+        camera = reading.camera.plus_white(*(share * compression / 255 for share in _COMPRESSED))
+        plan = plan.estimating(noise=round(255 * camera.level, 2)).noting(*reading.notes())
+        if settings.method != "fast" or settings.sigma is not None:
+            return plan
+        return _CameraPlan(**vars(plan), camera=camera)
+
+    def context(self, plan: Plan, sight: int) -> int:
+        return sight + (whitening.REACH if isinstance(plan, _CameraPlan) else 0)
+
+    def for_fast(self, plan: Plan, prior: Prior) -> Plan:
+        return plan.choosing(iterations=plan.settings.iterations or group_size(plan.settings))
+
+    def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
+        plan, settings = tile.plan, tile.plan.settings
+        denoise: Denoise = prior.denoise_image
+        assert settings.transform and settings.iterations
+        if settings.method != "fast":
+            problem = Problem(None, Gaussian(observed, valid))
+            return observed, solver(problem, denoise, settings, plan.per_level, None)
+        sigma = plan.noise if settings.sigma is None else settings.sigma * plan.per_level
+        transform, count = named(settings.transform), settings.iterations
+
+        if settings.quality == "draft" and not isinstance(plan, _CameraPlan):
+            denoise = partly_quantised(prior, plan, observed, sigma)
+
+        def remove(image: Array, sigma: float) -> Array:
+            if isinstance(plan, _CameraPlan):
+                return whitening.remove_camera_noise(image, plan.camera, denoise)
+            return denoise(image, sigma)
+
+        return observed, equivariant_means(remove, transform, observed, sigma, count, settings.seed)
+
+    def observe(self, clean: Array, settings: Settings) -> tuple[Array, Grid]:
+        if settings.noise is None:
+            raise InputError("adding noise needs --noise")
+        return clean, Grid()
+
+
+TASK = Denoising()

@@ -1,0 +1,95 @@
+"""The denoiser of one restoration, whatever the caller handed in, with its calls counted."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ered_onnx._engine.catalogue import SPECKLE_NET, shipped_models
+from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.settings import Settings
+from ered_onnx._solvers.equivariant import EquivariantDenoiser
+from ered_onnx._solvers.safeguards import safely_on_host
+from ered_onnx._types import Array, Denoise
+from ered_onnx.errors import InputError, ModelError
+
+# All that tiling can assume of a plain function.
+_UNKNOWN = ModelInfo(
+    architecture="function",
+    channels=3,
+    sigma_min=0,
+    sigma_max=255,
+    size_multiple=8,
+    receptive_field=129,
+)
+
+
+def innermost(denoiser: Denoise) -> tuple[Denoise, int]:
+    """What is inside any means over transformations, and how often one call calls that."""
+    calls = 1
+    while isinstance(denoiser, EquivariantDenoiser):
+        calls *= denoiser.calls
+        denoiser = denoiser.denoiser
+    return denoiser, calls
+
+
+class Prior:
+    def __init__(self, denoiser: Denoise, settings: Settings, specialist: str) -> None:
+        """`specialist` names the shipped model to take if the caller named none."""
+        if not callable(denoiser):
+            raise InputError("the denoiser must be a Denoiser, or a function of (image, σ)")
+        self.denoiser = denoiser
+        direct = TASK_OPTIONS[settings.task].direct
+        #: Whether the run follows a fitted schedule, for which there are models of their own.
+        self.scheduled = settings.method == "fast" and not direct and settings.sigma is None
+        #: Whether a function is shown grey images as three channels, as its caller passed them.
+        self.in_colour = False
+        inner, self._calls_each = innermost(denoiser)
+        self._wrapped = None if isinstance(denoiser, Denoiser) else denoiser
+        specialist = specialist if self._wrapped is None else ""
+        self.network = inner._network(specialist) if isinstance(inner, Denoiser) else None
+        self.info = self.network.info if self.network else _UNKNOWN
+        if self.network and self.info.noise != "gaussian" and specialist != SPECKLE_NET:
+            raise ModelError(
+                f"{self.network.name} only despeckles, with the fast method's defaults"
+            )
+        #: Where the choice of models is ours, the one for images that follows the one for radar.
+        self.second = None
+        if isinstance(inner, Denoiser) and inner._model is None and self.info.noise != "gaussian":
+            self.second = inner._network()
+        #: Where the shipped models fail is known. Others are taken at their word.
+        self.guarded = bool(self.network and self.network.file.path in shipped_models().values())
+        self.calls, self.seconds = 0, 0.0
+
+    def _counted(self, function: Callable[..., Array], image: Array, *rest: object) -> Array:
+        began = time.perf_counter()
+        result = function(image, *rest)
+        self.seconds += time.perf_counter() - began
+        self.calls += self._calls_each
+        if np.shape(result) != image.shape:
+            raise ModelError(f"the denoiser turned shape {image.shape} into {np.shape(result)}")
+        return result
+
+    def denoise(self, image: Array, sigma: float, quantised: bool = False) -> Array:
+        if self._wrapped is not None:
+            return self._counted(self._wrapped, image, sigma)
+        network = self.second or self.network
+        assert network
+        return self._counted(network.denoise, image, sigma, quantised)
+
+    def denoise_image(self, image: Array, sigma: float, quantised: bool = False) -> Array:
+        """The same for an image with black at 0 and white at 1, whatever it may show."""
+        if self.guarded:
+            return safely_on_host(partial(self.denoise, quantised=quantised), image, sigma)
+        if self.in_colour and not self.network:
+            return self.denoise(np.repeat(image[..., None], 3, 2), sigma).mean(2)
+        return self.denoise(image, sigma, quantised)
+
+    def despeckle(
+        self, logs: Array, sigma: float, correlation: tuple[float, float], quantised: bool
+    ) -> Array:
+        assert self.network
+        return self._counted(self.network.despeckle, logs, sigma, correlation, quantised)

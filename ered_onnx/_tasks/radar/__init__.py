@@ -1,0 +1,1 @@
+"""Despeckling of radar scenes and their time series."""

@@ -1,0 +1,66 @@
+"""Putting the Gamma likelihood, or a model for speckle, and a method together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from ered_onnx._physics.problem import Gamma, Problem
+from ered_onnx._physics.speckle import LOG_GAIN, in_logs, log_deviation
+from ered_onnx._records.plan import Plan
+from ered_onnx._solvers import schedule
+from ered_onnx._solvers.equivariant import draws, running_mean
+from ered_onnx._solvers.polish import polish
+from ered_onnx._tasks.methods import Iterates, fitted_table, solver
+from ered_onnx._tasks.prior import Prior
+from ered_onnx._tasks.radar.tile import out_of_range
+from ered_onnx._types import Array
+from ered_onnx.transforms import named
+
+
+def _speckle_terms(logs: Array, plan: Plan, prior: Prior) -> Iterator[Array]:
+    settings = plan.settings
+    assert settings.looks and settings.transform
+    transform, sigma = named(settings.transform), log_deviation(settings.looks)
+    chosen = draws(transform, logs.shape, sigma, np.random.default_rng(settings.seed))
+    for g in islice(chosen, settings.iterations):
+        turned = transform.apply(np.zeros((2, 3), np.float32), g).shape == (3, 2)
+        despeckle = partial(
+            prior.despeckle,
+            correlation=settings.correlation[:: -1 if turned else 1],
+            quantised=plan.quantised,
+        )
+        yield transform.adjoint(despeckle(transform.apply(logs, g), sigma), g)
+
+
+def _despeckled(logs: Array, plan: Plan, prior: Prior) -> Iterator[Array]:
+    for mean in running_mean(_speckle_terms(logs, plan, prior)):
+        yield mean
+    if plan.polished:
+        base = out_of_range(logs)
+        yield base + polish(
+            mean - base, logs - base, plan.settings.looks or 1, in_logs(prior.denoise)
+        )
+
+
+def radar_iterates(logs: Array, plan: Plan, prior: Prior) -> Iterates:
+    """From log intensity, whose median is near 0, to log reflectivity."""
+    settings = plan.settings
+    assert settings.looks
+    if prior.info.noise == "log-speckle":
+        return logs, _despeckled(logs, plan, prior)
+    stages = None
+    if prior.scheduled:
+        deviation = log_deviation(settings.looks)
+        stages = schedule.stages(fitted_table(settings, prior), LOG_GAIN * deviation)
+        stages = [replace(stage, sigma=stage.sigma / LOG_GAIN) for stage in stages]
+        if any(settings.correlation) or len(stages) == 1:
+            # To a denoiser for white noise, correlated noise looks like less than it is.
+            sigma = deviation * (1 + sum(settings.correlation) / 2)
+            stages = [replace(stage, sigma=sigma) for stage in stages]
+    base = out_of_range(logs)
+    data = Problem(None, Gamma(logs - base, settings.looks))
+    iterates = solver(data, in_logs(prior.denoise), settings, plan.per_level / LOG_GAIN, stages)
+    return logs, (x + base for x in iterates)
