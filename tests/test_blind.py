@@ -11,8 +11,8 @@ from scipy.signal import fftconvolve
 
 import ered_onnx
 from ered_onnx._physics import kernels
-from ered_onnx._psf import checks, regions
-from ered_onnx._psf.scene import Scene
+from ered_onnx._psf import checks, selection
+from ered_onnx._psf.region import Region
 from ered_onnx._psf.streaks import recurring_streak
 
 SHAKE = kernels.normalised(kernels.shake(13, 3))
@@ -104,7 +104,7 @@ def test_a_camera_that_rolled_is_declined(photo):
 def test_a_sharp_part_forbids_the_kernel_of_the_rest(photo):
     observed, clean = shot(photo[30:270, 60:460].mean(2), SHAKE)
     observed[:, :190] = clean[:, :190]
-    scene = Scene(observed, np.zeros_like(observed))
+    scene = Region(observed, np.zeros_like(observed))
     assert checks.local_error([scene], SHAKE.astype(np.float32)) > 1
 
 
@@ -115,7 +115,7 @@ def test_lights_draw_the_kernel_unless_they_may_be_things(bent):
     light = np.full((200, 200), 0.01)
     light[30::45, 30::45] = np.linspace(4, 30, 16).reshape(4, 4)
     grey = shot(light, kernel, 0.2)[0].clip(0, 1) ** (1 / 2.2)
-    found = recurring_streak(Scene(grey, (grey >= 1).astype(np.float32)), 41)
+    found = recurring_streak(Region(grey, (grey >= 1).astype(np.float32)), 41)
     assert likeness(found, kernel) > 0.85 if bent else found is None
 
 
@@ -144,7 +144,7 @@ def test_an_image_that_shows_no_kernel_is_kept(image, reason):
 
 
 def test_a_huge_image_is_read_only_in_part(monkeypatch, scene):
-    monkeypatch.setattr(regions, "_SIDE", 100)
+    monkeypatch.setattr(selection, "_SIDE", 100)
     read = []
 
     class Endless:
@@ -154,7 +154,7 @@ def test_a_huge_image_is_read_only_in_part(monkeypatch, scene):
             read.append([part.stop - part.start for part in window])
             return scene[:100, :100] * (len(read) == 7)
 
-    best = regions.regions(Endless(), 1, 48)[0]
+    best = selection.best_regions(Endless(), 1, 48)[0]
     assert read == [[100, 100]] * 16
     assert best.grey.any()
 

@@ -19,10 +19,30 @@ def estimate_kernel(
     black: float | None = None,
     white: float | None = None,
 ) -> Array:
-    """The PSF of a blurred H×W or H×W×3 array: the one that `restore` takes when given none.
+    """Estimate the PSF of a blurred image, as `restore` does when it is given none.
 
-    It has odd sides, of at most `kernel_size`, and sum 1. It is `[[1.0]]` where the image is
-    sharp or no single PSF fits. What `restore` would put in a note comes as a `UserWarning`.
+    Parameters
+    ----------
+    observation
+        The blurred image, H×W or H×W×3.
+    kernel_size
+        The longest side that the PSF may have.
+    black, white
+        The values of black and white, where they are not to be inferred.
+
+    Returns
+    -------
+    numpy.ndarray
+        The PSF, with odd sides and sum 1. It is `[[1.0]]` where the image is best left as it is,
+        and a `UserWarning` then gives the reason.
+
+    Examples
+    --------
+    >>> import numpy as np, ered_onnx
+    >>> tiles = np.kron(np.random.default_rng(0).random((10, 10)), np.ones((12, 12)))
+    >>> blurred = ered_onnx.degrade(tiles, "deblur", kernel="disk:3", noise=1)
+    >>> ered_onnx.estimate_kernel(blurred, kernel_size=9).shape
+    (7, 7)
     """
     settings = Settings(task="deblur", kernel_size=kernel_size, black=black, white=white)
     page = ArrayPage.of(observation, False, "the observation")

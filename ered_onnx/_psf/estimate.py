@@ -6,15 +6,15 @@ import cv2
 
 from ered_onnx._psf import checks, lens, search, taps
 from ered_onnx._psf.evidence import Evidence
-from ered_onnx._psf.regions import regions
+from ered_onnx._psf.region import Region
 from ered_onnx._psf.roll import roll
-from ered_onnx._psf.scene import Scene
+from ered_onnx._psf.selection import best_regions
 from ered_onnx._psf.softness import edge_width
 from ered_onnx._psf.streaks import recurring_streak
 from ered_onnx._types import Array, Windowed
 
 _SMALLEST, _LONGEST = 48, 135  # sides: of an image, and of a kernel unless its size is given
-# The share of the light in one tap that means a sharp image, and the same with narrow edges.
+# A tap above the first means a sharp image, or above the second if edges are under the third wide.
 _SHARP, _NEARLY_SHARP, _NARROW = 0.25, 0.15, 0.2
 _ENOUGH, _CONVINCING = 0.045, 0.15  # evidence. Below the second, streaks of light count for more
 _HARMFUL = 0.8  # the share of a part's squared error that a kernel may leave
@@ -30,44 +30,44 @@ class Estimate:
     #: A single tap where the image is to be left as it is.
     kernel: Array
     notes: tuple[str, ...] = ()
-    #: The root mean square of what one more such blur would change. A kernel's error is a share.
+    #: The RMS of k ∗ y − y. The error from an inexact kernel is taken as a share of this.
     effect: float = 0
 
 
 def _declined(reason: str) -> Estimate:
-    return Estimate(taps.POINT, (f"{reason}, so it is left nearly unchanged",))
+    return Estimate(taps.DELTA, (f"{reason}, so it is left nearly unchanged",))
 
 
-def _accepted(scene: Scene, kernel: Array, size: int | None, *notes: str) -> Estimate:
+def _accepted(region: Region, kernel: Array, size: int | None, *notes: str) -> Estimate:
     kernel = taps.centred(kernel, size) if size else taps.centred(kernel)
-    grey = scene.richest(700).grey
+    grey = region.most_edges(700).grey
     return Estimate(kernel, notes, float((cv2.filter2D(grey, -1, kernel) - grey).std()))
 
 
 def estimate(image: Windowed, ceiling: float, size: int | None) -> Estimate:
     """`image` has black at 0, white at 1 and NaN for holes. `size` bounds the kernel's sides."""
-    scenes = regions(image, ceiling, _SMALLEST)
-    if not scenes:
+    regions = best_regions(image, ceiling, _SMALLEST)
+    if not regions:
         return _declined("the image is too small to show its PSF (--kernel gives it)")
-    scene = scenes[0]
-    width = edge_width(scene)
+    region = regions[0]
+    width = edge_width(region)
     if width is None:
         return _declined("the image has too few edges to show its PSF (--kernel gives it)")
-    shortest = min(scene.grey.shape)
+    shortest = min(region.grey.shape)
     most = min(size, shortest // 2) if size else min(_LONGEST, shortest // 3)
-    kernel = search.free_form(scene, most)
+    kernel = search.free_form(region, most)
     if kernel.max() > (_NEARLY_SHARP if width < _NARROW else _SHARP):
         return _declined("the image is sharp, at least in part")
-    if roll(scene) > _ROLLED:
+    if roll(region) > _ROLLED:
         return _declined(_NO_FIT)
-    gain = checks.gain(scene, kernel)
-    if gain < _CONVINCING and (streak := recurring_streak(scene, most)) is not None:
-        return _accepted(scene, streak, size, _STREAKS)
+    gain = checks.gain(region, kernel)
+    if gain < _CONVINCING and (streak := recurring_streak(region, most)) is not None:
+        return _accepted(region, streak, size, _STREAKS)
     if gain < _ENOUGH:
         return _declined(_NO_FIT)
-    error = checks.local_error(scenes, kernel)
+    error = checks.local_error(regions, kernel)
     if error > _HARMFUL:
         return _declined(_NO_FIT)
     length = taps.extent(kernel)
-    shape = lens.round_kernel(Evidence(scene.around(length, 400), length), kernel)
-    return _accepted(scene, kernel if shape is None else shape, size, *[_UNEVEN] * (error > 0))
+    shape = lens.round_kernel(Evidence(region.window_for(length, 400), length), kernel)
+    return _accepted(region, kernel if shape is None else shape, size, *[_UNEVEN] * (error > 0))

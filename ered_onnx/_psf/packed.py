@@ -1,7 +1,7 @@
 """Spectra of real planes with even sides, in OpenCV's packed layout.
 
 A fit is thousands of small transforms, and these take half the time of NumPy's. A gain is a real
-spectrum that is stored at both parts of each frequency, so that `*` and `/` apply it.
+spectrum, stored at both parts of each frequency, so that `*` and `/` apply it.
 """
 
 from functools import lru_cache

@@ -1,82 +1,86 @@
-"""The best kernel of any shape and size: fits that start from several scales compete."""
+"""Estimating a kernel of unknown size: the best of fits that start from several scales."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ered_onnx._psf import fit, taps, variational
-from ered_onnx._psf.evidence import contest
-from ered_onnx._psf.scene import Scene
+from ered_onnx._psf import l0, taps, variational
+from ered_onnx._psf.evidence import compared
+from ered_onnx._psf.region import Region
 from ered_onnx._types import Array
 
 _HALF = 2  # the level at which fits of long shakes compete
-_LONG = 6  # the finest start that is taken for one
-_SMALL = 100_000  # pixels, of a scene that leaves time for more finishing
-_TIE, _ALIKE = 0.05, 0.7  # a lead in evidence that decides nothing, and a correlation of kernels
+_LONG = 6  # fits that start at this level or a coarser one are for long shakes
+_SMALL = 100_000  # pixels. A smaller region is polished for longer
+_TIE, _ALIKE = (
+    0.05,
+    0.7,
+)  # kernels agree if their costs are this close and they correlate so
 
 
-def _best(scene: Scene, kernels: list[Array]) -> Array:
-    return kernels[contest(scene, kernels).argmin() if kernels[1:] else 0]
+def _best(region: Region, kernels: list[Array]) -> Array:
+    return kernels[compared(region, kernels).argmin() if kernels[1:] else 0]
 
 
-def _top(most: int) -> int:
-    """The level at which a kernel of this side has shrunk to a seed."""
-    return max(round(math.log(most / fit.SEED, fit.STEP) - 0.5), 1)
+def _coarsest_level(most: int) -> int:
+    """The level at which a kernel of this side has shrunk to the initial kernel's."""
+    return max(round(math.log(most / l0.SEED, l0.STEP) - 0.5), 1)
 
 
-def _started(pyramid: fit.Pyramid, first: int, last: int, most: int) -> Array:
-    return fit.started(pyramid, first, last, min(most, round(1.6 * fit.SEED * fit.STEP**first)))
+def _from_level(pyramid: l0.Pyramid, first: int, last: int, most: int) -> Array:
+    return l0.coarse_to_fine(pyramid, first, last, min(most, round(1.6 * l0.SEED * l0.STEP**first)))
 
 
-def _refined(scene: Scene, kernel: Array, most: float, zoom: float = 1) -> Array:
-    return variational.refined(scene, taps.framed(kernel, zoom, 9, max(most, 3)))
+def _refined(region: Region, kernel: Array, most: float, zoom: float = 1) -> Array:
+    return variational.refined(region, taps.with_margin(kernel, zoom, 9, max(most, 3)))
 
 
-def refitted(scene: Scene, kernel: Array, most: int, zoom: float = 1) -> Array:
-    """From a kernel that is roughly right, once it is enlarged by `zoom`."""
-    return fit.finished(scene, _refined(scene, kernel, most, zoom), most)
+def refitted(region: Region, kernel: Array, most: int, zoom: float = 1) -> Array:
+    """A rough kernel, enlarged by `zoom` and then refined, with sides of at most `most`."""
+    return l0.polished(region, _refined(region, kernel, most, zoom), most)
 
 
-def _long(scene: Scene, starts: list[int], most: int) -> Array:
+def _long(region: Region, starts: list[int], most: int) -> Array:
     """Fitted at half the size, where noise hides less of a faint trail."""
-    pyramid, zoom = fit.Pyramid(scene), fit.STEP**_HALF
+    pyramid, zoom = l0.Pyramid(region), l0.STEP**_HALF
     half = pyramid[_HALF]
-    rivals = [
-        _refined(half, _started(pyramid, first, _HALF, most), most / zoom) for first in starts
+    candidates = [
+        _refined(half, _from_level(pyramid, first, _HALF, most), most / zoom) for first in starts
     ]
-    return refitted(scene, _best(half, rivals), most, zoom)
+    return refitted(region, _best(half, candidates), most, zoom)
 
 
-def _short(scene: Scene, starts: list[int], most: int) -> Array:
-    pyramid = fit.Pyramid(scene)
-    rivals = [_started(pyramid, first, 0, most) for first in starts]
-    return refitted(scene, _best(scene, rivals), most)
+def _short(region: Region, starts: list[int], most: int) -> Array:
+    pyramid = l0.Pyramid(region)
+    candidates = [_from_level(pyramid, first, 0, most) for first in starts]
+    return refitted(region, _best(region, candidates), most)
 
 
-def _joined(scene: Scene, short: Array, long: Array) -> Array:
+def _best_or_mean(region: Region, short: Array, long: Array) -> Array:
     """The better of two fits, or their mean where they agree: their flaws differ."""
-    lead = np.subtract(*contest(scene, [short, long]))
-    likeness, corner = taps.likeness(short, long)
-    if abs(lead) < _TIE and likeness > _ALIKE:
+    lead = np.subtract(*compared(region, [short, long]))
+    correlation, corner = taps.correlation(short, long)
+    if abs(lead) < _TIE and correlation > _ALIKE:
         return taps.overlaid([(short, (0, 0)), (long, corner)])
     # A part of a long trail, thickened, is nearly as likely as the whole of it.
     return long if lead > -_TIE else short
 
 
-def free_form(scene: Scene, most: int) -> Array:
-    """A fit that starts too fine misses a long shake, and one too coarse may take up the scene."""
-    starts = range(_top(most), min(_top(most), 3) - 2, -2)
+def free_form(region: Region, most: int) -> Array:
+    """A kernel of any shape, with sides of at most `most`."""
+    # Too fine a start misses a long shake, and too coarse a one fits the scene's own shapes.
+    starts = range(_coarsest_level(most), min(_coarsest_level(most), 3) - 2, -2)
     coarse = [first for first in starts if first >= _LONG]
     with ThreadPoolExecutor(1) as pool:
-        long = pool.submit(_long, scene, coarse, most) if coarse else None
-        short = _short(scene, [first for first in starts if 0 < first < _LONG], most)
-        kernel = _joined(scene, short, long.result()) if long else short
-    for _ in range(4 if scene.grey.size < _SMALL else 2):
-        kernel = fit.finished(scene, kernel, most)
+        long = pool.submit(_long, region, coarse, most) if coarse else None
+        short = _short(region, [first for first in starts if 0 < first < _LONG], most)
+        kernel = _best_or_mean(region, short, long.result()) if long else short
+    for _ in range(4 if region.grey.size < _SMALL else 2):
+        kernel = l0.polished(region, kernel, most)
     return taps.centred(kernel)
 
 
-def quick(scene: Scene, most: int) -> Array:
-    """From a single start."""
-    return taps.centred(_short(scene, [_top(most)], most))
+def quick(region: Region, most: int) -> Array:
+    """Like `free_form`, from the coarsest start alone."""
+    return taps.centred(_short(region, [_coarsest_level(most)], most))

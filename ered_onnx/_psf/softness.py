@@ -7,7 +7,7 @@ Smoothing lowers the slope of a sharp edge more than that of a soft one, whateve
 import cv2
 import numpy as np
 
-from ered_onnx._psf.scene import Scene, smooth
+from ered_onnx._psf.region import Region, smooth
 from ered_onnx._types import Array
 
 _NARROW, _WIDE = 1.0, 2.0
@@ -20,10 +20,10 @@ def _slope(plane: Array, width: float) -> Array:
     return cv2.magnitude(cv2.Sobel(plane, -1, 1, 0), cv2.Sobel(plane, -1, 0, 1))
 
 
-def edge_width(scene: Scene) -> float | None:
-    """That of the Gaussian that blurs a typical strong edge. None if there are too few edges."""
-    narrow, wide = (_slope(scene.grey, width) for width in (_NARROW, _WIDE))
-    peaks = (wide == cv2.dilate(wide, np.ones((5, 5), np.uint8))) & (scene.usable(3) == 1)
+def edge_width(region: Region) -> float | None:
+    """The Gaussian blur σ of a typical strong edge, in pixels. None if there are too few edges."""
+    narrow, wide = (_slope(region.grey, width) for width in (_NARROW, _WIDE))
+    peaks = (wide == cv2.dilate(wide, np.ones((5, 5), np.uint8))) & (region.weights(3) == 1)
     peaks[:6] = peaks[-6:] = peaks[:, :6] = peaks[:, -6:] = False
     peaks &= wide > 1.08 * smooth(wide, 12) + _FAINTEST  # a ramp is no edge
     if peaks.sum() < _FEWEST:

@@ -1,4 +1,4 @@
-"""The kernel as small lights draw it (Hu et al., 2014).
+"""Estimating the kernel from the streaks of point lights (Hu et al., 2014).
 
 A fit takes their streaks for sharp edges. But every light draws the same streak, so a thin bright
 shape that recurs across the image is a candidate for the kernel.
@@ -9,7 +9,7 @@ import numpy as np
 
 from ered_onnx._physics.tone import SRGB
 from ered_onnx._psf import taps, variational
-from ered_onnx._psf.scene import Scene, smooth
+from ered_onnx._psf.region import Region, smooth
 from ered_onnx._types import Array
 
 _THICKEST, _SHORTEST = 11, 9  # pixels
@@ -18,48 +18,48 @@ _ALIKE, _FEWEST = 0.75, 6  # the correlation of two streaks, and how many must a
 
 
 def _shapes(grey: Array, most: int) -> list[tuple[Array, Array]]:
-    """Thin bright things that stand alone: their stored values and their light, over the ground."""
+    """Isolated thin bright shapes, less their background: in stored values, and in linear light."""
     disk = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (_THICKEST,) * 2)
-    calm = smooth(grey, 0.7)
-    ground = smooth(cv2.morphologyEx(calm, cv2.MORPH_OPEN, disk), 2)
-    relief = calm - ground
-    peaks = np.argwhere((relief == cv2.dilate(relief, np.ones((25, 25)))) & (relief > _CONTRAST))
+    smoothed = smooth(grey, 0.7)
+    background = smooth(cv2.morphologyEx(smoothed, cv2.MORPH_OPEN, disk), 2)
+    tophat = smoothed - background
+    peaks = np.argwhere((tophat == cv2.dilate(tophat, np.ones((25, 25)))) & (tophat > _CONTRAST))
     taken, shapes = np.zeros(grey.shape, bool), []
-    for row, col in peaks[np.argsort(-relief[tuple(peaks.T)])[: 4 * _TRIED]]:
+    for row, col in peaks[np.argsort(-tophat[tuple(peaks.T)])[: 4 * _TRIED]]:
         top, left = max(row - most, 0), max(col - most, 0)
         near = np.s_[top : row + most + 1, left : col + most + 1]
-        labels = cv2.connectedComponents((relief[near] > 0.35 * relief[row, col]).astype("u1"))[1]
+        labels = cv2.connectedComponents((tophat[near] > 0.35 * tophat[row, col]).astype("u1"))[1]
         own = (labels == labels[row - top, col - left]).astype(np.uint8)
         whole = own.sum() == own[2:-2, 2:-2].sum()
         if whole and _SHORTEST <= taps.extent(own) <= most - 2 and not taken[near][own > 0].any():
             taken[near] |= own > 0
             own = cv2.dilate(own, np.ones((3, 3)))
             x, y, wide, tall = cv2.boundingRect(own)
-            light = SRGB.decode(grey[near]) - SRGB.decode(ground[near])
-            stored, light = ((a.clip(0) * own)[y:, x:][:tall, :wide] for a in (relief[near], light))
+            light = SRGB.decode(grey[near]) - SRGB.decode(background[near])
+            stored, light = ((a.clip(0) * own)[y:, x:][:tall, :wide] for a in (tophat[near], light))
             shapes.append((stored, light))
     return shapes[:_TRIED]
 
 
 def _family(own: Array, shapes: list[tuple[Array, Array]]) -> list[tuple[Array, tuple[int, ...]]]:
-    """The light of each streak that is like this one, and where it lies on it."""
+    """The linear light of each shape that resembles `own`, and its offset from it."""
     family = []
     for other, light in shapes:
         if abs(np.subtract(own.shape, other.shape)).max() <= 0.3 * max(own.shape):
-            likeness, corner = taps.likeness(own, other)
-            family += [(light, corner)] * (likeness > _ALIKE)
+            correlation, corner = taps.correlation(own, other)
+            family += [(light, corner)] * (correlation > _ALIKE)
     return family
 
 
 def _is_bent(shape: Array) -> bool:
-    """Whatever is straight or round may be a thing in the scene."""
+    """Whether a shape is far from convex. A straight or round one may be an object."""
     points = cv2.findNonZero((shape > 0.35 * shape.max()).astype(np.uint8))
     return len(points) < 0.8 * cv2.contourArea(cv2.convexHull(points))
 
 
-def recurring_streak(scene: Scene, most: int) -> Array | None:
+def recurring_streak(region: Region, most: int) -> Array | None:
     """The kernel of the largest family of bent streaks, with sides of at most `most`."""
-    shapes = _shapes(scene.grey, most)
+    shapes = _shapes(region.grey, most)
     family = max((_family(own, shapes) for own, _ in shapes if _is_bent(own)), key=len, default=[])
     if len(family) < _FEWEST:
         return None
@@ -67,5 +67,5 @@ def recurring_streak(scene: Scene, most: int) -> Array | None:
     if not total.any() or not _is_bent(total):
         return None
     # Clipping thickens a streak, and evens out its light.
-    start = taps.framed(taps.pruned(total, 0.08), 1, 9, most)
-    return variational.refined(Scene(SRGB.decode(scene.grey), scene.spoilt), start)
+    start = taps.with_margin(taps.pruned(total, 0.08), 1, 9, most)
+    return variational.refined(Region(SRGB.decode(region.grey), region.invalid), start)

@@ -1,4 +1,4 @@
-"""A kernel's taps: solving for them, and tidying their specks, frame, scale and centre."""
+"""Operations on kernels: non-negative least squares, pruning, resampling and alignment."""
 
 import math
 
@@ -8,45 +8,42 @@ import numpy as np
 from ered_onnx._psf import packed
 from ered_onnx._types import Array
 
-POINT = np.ones((1, 1), np.float32)
-_LIGHT = 1.15  # the most that a kernel may sum to: estimated edges are a little too weak
+DELTA = np.ones((1, 1), np.float32)
+_SUM = 1.15  # the most that a kernel may sum to: estimated edges are a little too weak
 
 
-def _nonnegative(lags: Array, target: Array, kernel: Array) -> Array:
+def _nonnegative(autocorr: Array, target: Array, kernel: Array) -> Array:
     """The k ≥ 0 that best solves lags ∗ k = target, by accelerated projected gradients."""
     plane = np.zeros([packed.fast(2 * side) for side in kernel.shape], np.float32)
     inside = (slice(kernel.shape[0]), slice(kernel.shape[1]))
-    matrix = packed.transfer(lags, plane.shape)
-    taper = np.outer(*(np.bartlett(side + 2)[1:-1] for side in lags.shape))
-    step = 1 / (1.5 * packed.transfer(lags * taper, plane.shape).max())
-    ahead = kernel
+    matrix = packed.transfer(autocorr, plane.shape)
+    taper = np.outer(*(np.bartlett(side + 2)[1:-1] for side in autocorr.shape))
+    step = 1 / (1.5 * packed.transfer(autocorr * taper, plane.shape).max())
+    momentum = kernel
     for count in range(30):
-        plane[inside] = ahead
+        plane[inside] = momentum
         slope = packed.inverse(packed.convolve(packed.forward(plane), matrix))[inside] - target
-        last, kernel = kernel, np.maximum(ahead - step * slope, 0)
-        if kernel.sum() > _LIGHT:
-            kernel = np.maximum(kernel - (kernel.sum() - _LIGHT) / int(np.count_nonzero(kernel)), 0)
-        ahead = kernel + count / (count + 3) * (kernel - last)
+        last, kernel = kernel, np.maximum(momentum - step * slope, 0)
+        if kernel.sum() > _SUM:
+            kernel = np.maximum(kernel - (kernel.sum() - _SUM) / int(np.count_nonzero(kernel)), 0)
+        momentum = kernel + count / (count + 3) * (kernel - last)
     return kernel
 
 
 def fitted(curvature: Array, target: Array, kernel: Array, penalty: Array) -> Array:
     """Towards the k ≥ 0 with (curvature + penalty) ∗ k = target. Those two are given as spectra."""
-    lags = packed.taps(curvature, tuple(2 * side - 1 for side in kernel.shape))
-    energy = lags[tuple(side - 1 for side in kernel.shape)]
-    if energy < 1e-6 or min(lags.shape) < len(penalty):
+    autocorr = packed.taps(curvature, tuple(2 * side - 1 for side in kernel.shape))
+    energy = autocorr[tuple(side - 1 for side in kernel.shape)]
+    if energy < 1e-6 or min(autocorr.shape) < len(penalty):
         return kernel
-    lags += np.pad(penalty, [((side - len(penalty)) // 2,) * 2 for side in lags.shape])
-    return _nonnegative(lags / energy, packed.taps(target, kernel.shape) / energy, kernel)
+    autocorr += np.pad(penalty, [((side - len(penalty)) // 2,) * 2 for side in autocorr.shape])
+    return _nonnegative(autocorr / energy, packed.taps(target, kernel.shape) / energy, kernel)
 
 
 def pruned(kernel: Array, faint: float, width: float = 0) -> Array:
-    """Without taps under this share of the peak, or islands that hold little of the light.
-
-    Taps are judged after smoothing by `width`.
-    """
+    """Without taps under `faint` times the peak, once smoothed by `width`, or faint islands."""
     if not kernel.max() > 0:
-        return POINT
+        return DELTA
     level = cv2.GaussianBlur(kernel, (0, 0), width) if width else kernel
     labels = cv2.connectedComponents((level > faint * level.max()).astype(np.uint8))[1]
     light = np.bincount(labels.ravel(), kernel.ravel())
@@ -60,7 +57,7 @@ def _moved(kernel: Array, zoom: float, centre: Array, shape: list[int]) -> Array
     down, across = np.array(shape) // 2 - zoom * centre
     matrix = np.array([[zoom, 0, across], [0, zoom, down]])
     moved = cv2.warpAffine(kernel.astype(np.float32), matrix, shape[::-1])
-    return moved / moved.sum() if moved.any() else POINT
+    return moved / moved.sum() if moved.any() else DELTA
 
 
 def _bounds(kernel: Array) -> tuple[Array, Array]:
@@ -69,6 +66,7 @@ def _bounds(kernel: Array) -> tuple[Array, Array]:
 
 
 def extent(kernel: Array) -> int:
+    """The longer side of the bounding box of the positive taps."""
     first, last = _bounds(kernel)
     return int((last - first).max()) + 1
 
@@ -77,18 +75,18 @@ def centroid(kernel: Array) -> Array:
     return (np.indices(kernel.shape) * kernel).sum((1, 2)) / kernel.sum()
 
 
-def likeness(first: Array, second: Array) -> tuple[float, tuple[int, ...]]:
+def correlation(first: Array, second: Array) -> tuple[float, tuple[int, ...]]:
     """The best normalised correlation, and where the corner of `second` then lies in `first`."""
-    rim = max(*first.shape, *second.shape) // 2 + 1
-    scores = cv2.matchTemplate(np.pad(first, rim).astype("f4"), second.astype("f4"), cv2.TM_CCORR)
+    pad = max(*first.shape, *second.shape) // 2 + 1
+    scores = cv2.matchTemplate(np.pad(first, pad).astype("f4"), second.astype("f4"), cv2.TM_CCORR)
     place = np.unravel_index(scores.argmax(), scores.shape)
     scale = np.linalg.norm(first) * np.linalg.norm(second)
-    return float(scores.max() / scale), tuple(int(n) - rim for n in place)
+    return float(scores.max() / scale), tuple(int(n) - pad for n in place)
 
 
 def aligned(kernel: Array, reference: Array) -> Array:
     """Moved to where it best matches `reference`, when the two are laid middle on middle."""
-    middle = np.array(reference.shape) // 2 - likeness(reference, kernel)[1]
+    middle = np.array(reference.shape) // 2 - correlation(reference, kernel)[1]
     reach = np.maximum(middle, np.array(kernel.shape) - 1 - middle)
     return _moved(kernel, 1.0, middle, (2 * reach + 1).tolist())
 
@@ -104,20 +102,20 @@ def overlaid(parts: list[tuple[Array, tuple[int, ...]]]) -> Array:
     return total / len(parts)
 
 
-def framed(kernel: Array, zoom: float, least: int, most: float) -> Array:
+def with_margin(kernel: Array, zoom: float, least: int, most: float) -> Array:
     """Enlarged by `zoom`, with room to grow on all sides, in odd sides from `least` to `most`."""
     first, last = _bounds(kernel)
     spans = (last - first + 1) * zoom
     shape = [
         min(int(max(span + 4 + 0.2 * spans.max(), least)) | 1, int(most - 1) | 1) for span in spans
     ]
-    # Where the frame is too small for all, the faint outskirts are what is cut.
+    # A kernel that does not fit is cropped about its centroid.
     middle = np.where(spans < shape, (first + last) / 2, centroid(kernel))
     return _moved(kernel, zoom, middle.round(), shape)
 
 
 def reduced(kernel: Array, factor: float) -> Array:
-    """For the scene at a scale that is `factor` times coarser."""
+    """The same blur in an image that is downsampled by `factor`."""
     width = 0.45 * (factor**2 - 1) ** 0.5
     kernel = np.pad(kernel, math.ceil(3 * width))
     kernel = cv2.GaussianBlur(kernel, (0, 0), width) if width else kernel

@@ -1,8 +1,8 @@
 """Refining a kernel by variational Bayes (Levin et al., 2011; Wipf and Zhang, 2014).
 
 Each gradient of the scene is Gaussian, with a variance of its own. The kernel is fitted to their
-posterior, uncertainty included, and not to a cartoon. So texture counts too, and the faint parts
-of a long shake are found. The kernel comes out thicker than a cartoon's.
+posterior, uncertainty included, and not to a few edges. So texture counts too, and the faint parts
+of a long shake are found. The kernel comes out thicker than with the ℓ0 prior.
 """
 
 import cv2
@@ -10,59 +10,57 @@ import numpy as np
 
 from ered_onnx._physics.conjugate import conjugate_gradients
 from ered_onnx._psf import packed, taps
-from ered_onnx._psf.scene import Frame, Scene, gradient
+from ered_onnx._psf.region import Padded, Region, gradient
 from ered_onnx._types import Array
 
 _ROUNDS, _STEPS = 10, 3  # of alternation, and of conjugate gradients in each
 _LEAST_NOISE = 0.01  # of a gradient, which includes the error of the model
-_OVERSHOOT = 1.8
+_RELAXATION = 1.8
 # Uncertainty is taken pixel by pixel, which misses that it is greatest at the finest scale.
 _UNCERTAINTY = np.array([[-1, -2, -1], [-2, 24, -2], [-1, -2, -1]], np.float32) / 12
 
 
-def _mean(start: Array, seen: Array, blur: Array, mask: Array, prior: Array, scale: Array) -> Array:
-    """Steps towards the x that minimises ‖mask · (k ∗ x − seen)‖² + Σ prior · x²."""
+def _mean(start: Array, y: Array, blur: Array, mask: Array, prior: Array, scale: Array) -> Array:
+    """Steps towards the x that minimises ‖mask · (k ∗ x − y)‖² + Σ prior · x²."""
 
     def slope(x: Array, target: Array | float = 0) -> Array:
-        misfit = packed.inverse(packed.convolve(packed.forward(x), blur)) - target
-        return packed.inverse(packed.correlate(packed.forward(misfit * mask), blur)) + prior * x
+        residual = packed.inverse(packed.convolve(packed.forward(x), blur)) - target
+        return packed.inverse(packed.correlate(packed.forward(residual * mask), blur)) + prior * x
 
-    return start - conjugate_gradients(slope, slope(start, seen), _STEPS, 0, lambda r: r * scale)
+    return start - conjugate_gradients(slope, slope(start, y), _STEPS, 0, lambda r: r * scale)
 
 
-def refined(scene: Scene, kernel: Array) -> Array:
-    """`kernel` can grow to fill its frame."""
-    scene = scene.around(max(kernel.shape), 300)
-    power = max(_LEAST_NOISE, 1.5 * scene.noise()) ** 2
-    frame = Frame(scene.detail(), kernel.shape)
-    mask, seen = (
-        frame.padded(scene.usable(max(kernel.shape) // 4 + 1)[:-1, :-1]),
-        gradient(frame.plane),
-    )
-    means, variance = [part * mask for part in seen], np.full(frame.grid, 3e-3, np.float32)
+def refined(region: Region, kernel: Array) -> Array:
+    """A better kernel of the same shape. Pad `kernel` with zeros to let it grow."""
+    region = region.window_for(max(kernel.shape), 300)
+    power = max(_LEAST_NOISE, 1.5 * region.noise()) ** 2
+    padded = Padded(region.high_passed(), kernel.shape)
+    mask = padded.embedded(region.weights(max(kernel.shape) // 4 + 1)[:-1, :-1])
+    y = gradient(padded.plane)
+    means, variance = [part * mask for part in y], np.full(padded.grid, 3e-3, np.float32)
     masked = packed.forward(mask)
     for count in range(-2, _ROUNDS):
-        blur = packed.transfer(kernel, frame.grid)
+        blur = packed.transfer(kernel, padded.grid)
         if count in (-2, _ROUNDS // 2):
-            squared = packed.transfer(kernel**2, frame.grid)
+            squared = packed.transfer(kernel**2, padded.grid)
             coverage = packed.inverse(packed.correlate(masked, squared)).clip(0)
         prior = power / variance
         scale = 1 / (coverage + prior)
-        means = [_mean(*pair, blur, mask, prior, scale) for pair in zip(means, seen, strict=True)]
+        means = [_mean(*pair, blur, mask, prior, scale) for pair in zip(means, y, strict=True)]
         variance = (means[0] ** 2 + means[1] ** 2) / 2 + power * scale
         if count < 0:  # the variances settle first
             continue
         spectra = [packed.forward(mean) for mean in means]
         curvature = np.add(*(packed.correlate(spectrum, spectrum) for spectrum in spectra))
         target = packed.convolve(curvature, blur)
-        for part, spectrum in zip(seen, spectra, strict=True):
-            misfit = mask * (part - packed.inverse(packed.convolve(spectrum, blur)))
-            target += packed.correlate(packed.forward(misfit), spectrum)
-        doubt = 2 * power * cv2.sumElems(scale * mask)[0] * _UNCERTAINTY
-        latest = taps.fitted(curvature, target, kernel, doubt)
+        for part, spectrum in zip(y, spectra, strict=True):
+            residual = mask * (part - packed.inverse(packed.convolve(spectrum, blur)))
+            target += packed.correlate(packed.forward(residual), spectrum)
+        covariance = 2 * power * cv2.sumElems(scale * mask)[0] * _UNCERTAINTY
+        latest = taps.fitted(curvature, target, kernel, covariance)
         if not latest.any():
             break
-        step = _OVERSHOOT if count < _ROUNDS - 1 else 1
+        step = _RELAXATION if count < _ROUNDS - 1 else 1
         kernel = (kernel + step * (latest / latest.sum() - kernel)).clip(0)
         kernel /= kernel.sum()
     return taps.pruned(kernel, 0.055, 0.6)

@@ -1,4 +1,4 @@
-"""A kernel as an image."""
+"""Reading a kernel from an image file."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ _COLOUR_MAPS = "JET HOT PARULA MAGMA INFERNO PLASMA VIRIDIS CIVIDIS TURBO RAINBO
 
 
 def read(path: Path) -> list[Array]:
-    """Each page, h×w or h×w×3."""
+    """One kernel for each page, h×w or h×w×3."""
     with open_image(path) as image:
         return [_kernel(page) for page in image.pages]
 
@@ -25,7 +25,7 @@ def _kernel(page: Page) -> Array:
     values = stored.values / np.float64(page.full_scale)
     values = 1 - values if page.frame.inverted else values
     if stored.alpha is not None:
-        # Drawn in one colour on a transparent ground, the shape is all in the alpha.
+        # Drawn in one colour on a transparent background, the shape is all in the alpha.
         plain = len(np.unique(values[~stored.holes[..., 0]], axis=0)) == 1
         values = values * (stored.alpha / page.full_scale if plain else stored.alpha > 0)
     # Lossy compression tints grey a little.

@@ -21,7 +21,7 @@ from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
 _MAX_TEXT_BYTES = 64 << 20
-_TEXT_TOO = (".asc", ".grd")  # the suffixes of rasters, and of plain rows of numbers
+_RASTER_OR_TEXT = (".asc", ".grd")
 _PICK = re.compile(r"(?P<file>.+?)(?::(?P<variable>[A-Za-z][\w.]*))?(?::(?P<index>-?[0-9]{1,9}))?")
 
 
@@ -84,7 +84,7 @@ def _variables(path: Path, colour: bool) -> dict[str, list[Array]]:
         if kind and Holds.VALUES in kind.holds:
             # Mapped, so that a header that promises too much allocates nothing.
             variables = {"": _matrices(np.load(path, mmap_mode="r"), 0, colour)}
-        elif kind or (named and not named.signature and suffix not in _TEXT_TOO):
+        elif kind or (named and not named.signature and suffix not in _RASTER_OR_TEXT):
             variables = {"": kernel_images.read(path)}
         elif matlab.recognises(start) or (suffix == ".mat" and b"\0" in start):
             variables = {

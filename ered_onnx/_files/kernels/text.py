@@ -1,4 +1,4 @@
-"""A kernel as text, as people, spreadsheets, NumPy and MATLAB write it."""
+"""Parsing a kernel from text, as people, spreadsheets, NumPy and MATLAB write it."""
 
 import codecs
 import re
@@ -28,14 +28,14 @@ _CLEANED = str.maketrans("−", "-", "\"'\ufeff\u200b\x1a")
 def parse(content: bytes) -> Array:
     """The matrix in a text file. A ValueError names the line that is wrong."""
     lines = _lines(_decode(content))
-    # A title may hold any separator, so only lines of numbers have a say.
+    # A title may hold any separator, so it is chosen from the lines of numbers.
     numeric = [line for _, line in lines if _is_numeric(line)]
     if not numeric:
         raise ValueError("it holds no rows of numbers")
     separator = _separator(numeric)
     first = next(i for i, (_, line) in enumerate(lines) if _is_numeric(line))
     rows = [(number, _cells(line, separator)) for number, line in lines]
-    # What precedes the numbers is a title, unless it looks like a row with a slip in it.
+    # What precedes the numbers is a title, unless it looks like a row with a typo in it.
     while first and _looks_like_row(rows[first - 1][1], len(rows[first][1])):
         first -= 1
     rows = rows[first:]

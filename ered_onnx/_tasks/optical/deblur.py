@@ -19,8 +19,8 @@ from ered_onnx._types import Array
 if TYPE_CHECKING:
     from ered_onnx._psf.estimate import Estimate
 
-# An estimated kernel is wrong by about this share of its effect, which harms as noise does. A
-# colour image has been through a camera's processing, and no kernel describes that.
+# An estimated kernel's error counts as noise, of this share of the RMS of k ∗ y − y. It is larger
+# in colour images, whose processing in the camera no kernel describes.
 _GREY_ERROR, _COLOUR_ERROR = 0.06, 0.45
 _DOUBTED = 1.4  # times as much, where the estimate comes with a note
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
@@ -34,7 +34,7 @@ class _BlindPlan(Plan):
 
 
 def estimated_kernel(observation: Observation, size: int | None) -> "Estimate":
-    """That of a calibrated observation."""
+    """The blind estimate for an observation whose black and white are known."""
     from ered_onnx._psf.estimate import estimate
 
     found = estimate(observation, ceiling_of(observation), size)

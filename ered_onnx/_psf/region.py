@@ -1,4 +1,4 @@
-"""A grey part of an image, and which of its pixels obey the model of blur."""
+"""A grey window of the blurred image, with a mask of the pixels that y = k ∗ x does not fit."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ def smooth(plane: Array, width: float) -> Array:
 
 
 def gradient(plane: Array) -> list[Array]:
+    """Periodic forward differences: vertical, then horizontal."""
     down, across = np.empty_like(plane), np.empty_like(plane)
     np.subtract(plane[1:], plane[:-1], out=down[:-1])
     np.subtract(plane.ravel()[1:], plane.ravel()[:-1], out=across.ravel()[:-1])
@@ -22,39 +23,39 @@ def gradient(plane: Array) -> list[Array]:
 
 
 @dataclass(frozen=True)
-class Scene:
+class Region:
     grey: Array
     #: 1 where the pixel is clipped or was not observed, and 0 elsewhere.
-    spoilt: Array
+    invalid: Array
 
-    def __getitem__(self, window: tuple[slice, slice]) -> "Scene":
-        return Scene(self.grey[window], self.spoilt[window])
+    def __getitem__(self, window: tuple[slice, slice]) -> "Region":
+        return Region(self.grey[window], self.invalid[window])
 
-    def reduced(self, factor: float) -> "Scene":
+    def reduced(self, factor: float) -> "Region":
         if factor == 1:
             return self
         width, scale = 0.35 * (factor**2 - 1) ** 0.5, 1 / factor
-        grey, spoilt = (
+        grey, invalid = (
             cv2.resize(smooth(plane, width), None, fx=scale, fy=scale)
-            for plane in (self.grey, self.spoilt)
+            for plane in (self.grey, self.invalid)
         )
-        return Scene(grey, (spoilt > 0.1).astype(np.float32))
+        return Region(grey, (invalid > 0.1).astype(np.float32))
 
-    def detail(self) -> "Scene":
-        """With most of its shading taken off, which a kernel would take up as a haze or a tail."""
-        return Scene(self.grey - 0.7 * smooth(self.grey, 4), self.spoilt)
+    def high_passed(self) -> "Region":
+        """Without most of the low frequencies, which would add a haze to a fitted kernel."""
+        return Region(self.grey - 0.7 * smooth(self.grey, 4), self.invalid)
 
     def noise(self) -> float:
-        """The deviation of white noise, from a difference that all but cancels a blurred scene."""
+        """The standard deviation of white noise, from the median of a fourth difference."""
         finest = np.diff(np.diff(self.grey, 2, 0), 2, 1)[::2, ::2]
         return float(np.median(abs(finest))) * 1.4826 / 6
 
-    def usable(self, reach: int) -> Array:
-        """A weight for each pixel, which is next to nothing within `reach` of a spoilt one."""
-        near = cv2.dilate(self.spoilt, np.ones((2 * reach + 1,) * 2, np.uint8))
+    def weights(self, reach: int) -> Array:
+        """1 for each pixel, but nearly 0 within `reach` pixels of an invalid one."""
+        near = cv2.dilate(self.invalid, np.ones((2 * reach + 1,) * 2, np.uint8))
         return 1 - 0.98 * near
 
-    def richest(self, side: int) -> "Scene":
+    def most_edges(self, side: int) -> "Region":
         """The window of about side² pixels that has the most edges, in all directions."""
         height, width = self.grey.shape
         if height * width <= 1.15 * side**2:
@@ -62,35 +63,34 @@ class Scene:
         tall = min(height, max(side, side**2 // width))
         wide = min(width, side**2 // tall)
         shape = (max(tall // 4, 1), max(wide // 4, 1))
-        energy = self.edge_energy()
-        sums = cv2.integral(energy)
+        sums = cv2.integral(self.edge_energy())
         sums = sums[shape[0] :] - sums[: -shape[0]]
-        merit = (sums[:, shape[1] :] - sums[:, : -shape[1]]).min(2)
-        top, left = (4 * int(n) for n in np.unravel_index(merit.argmax(), merit.shape))
+        energy = (sums[:, shape[1] :] - sums[:, : -shape[1]]).min(2)
+        top, left = (4 * int(n) for n in np.unravel_index(energy.argmax(), energy.shape))
         return self[top : top + tall, left : left + wide]
 
-    def around(self, kernel_side: int, least: int) -> "Scene":
-        """The richest window that is enough for such a kernel. A large image may take longer."""
+    def window_for(self, kernel_side: int, least: int) -> "Region":
+        """The window with the most edges that is large enough to fit a kernel of this side."""
         most = max(500, min(self.grey.shape) // 2)
-        return self.richest(min(max(least, 6 * kernel_side), most))
+        return self.most_edges(min(max(least, 6 * kernel_side), most))
 
     def edge_energy(self) -> Array:
-        """The strength of usable edges in four directions, at a quarter of the size."""
+        """The strength of valid edges in four directions, at a quarter of the size."""
         small = self.reduced(4)
         down, across = (cv2.Sobel(small.grey, -1, 1 - n, n) for n in (1, 0))
         slopes = np.dstack([down, across, (down + across) * 0.7, (down - across) * 0.7])
-        return abs(slopes) ** 1.5 * small.usable(2)[..., None]
+        return abs(slopes) ** 1.5 * small.weights(2)[..., None]
 
 
-class Frame:
-    """A scene in the top left of a periodic grid. The margin holds a guess at what lay outside."""
+class Padded:
+    """A region padded for circular convolution. The padding estimates what lay outside it."""
 
-    def __init__(self, scene: Scene, margin: packed.Shape) -> None:
-        height, width = scene.grey.shape
+    def __init__(self, region: Region, margin: packed.Shape) -> None:
+        height, width = region.grey.shape
         self.inside = (slice(height), slice(width))
         self.grid = (packed.fast(height + margin[0] + 2), packed.fast(width + margin[1] + 2))
         self.laplacian = packed.laplacian(self.grid)
-        plane = scene.grey
+        plane = region.grey
         for side in self.grid:
             share = np.linspace(0, 1, side - len(plane) + 2, dtype=np.float32)[1:-1, None]
             plane = np.vstack([plane, plane[-1] * (1 - share) + plane[0] * share]).T
@@ -100,7 +100,5 @@ class Frame:
         predicted[self.inside] = self.plane[self.inside]
         self.plane = predicted
 
-    def padded(self, plane: Array) -> Array:
-        whole = np.zeros(self.grid, np.float32)
-        whole[: plane.shape[0], : plane.shape[1]] = plane
-        return whole
+    def embedded(self, plane: Array) -> Array:
+        return np.pad(plane, [(0, n - m) for n, m in zip(self.grid, plane.shape, strict=True)])
