@@ -7,15 +7,20 @@ from pathlib import Path
 
 from ered_onnx._engine.cache import cache_folder
 
-#: The shipped models. FFDNet is the one that runs where nothing prefers another.
+#: The shipped denoisers. FFDNet is the default, where a task does not choose another.
 FFDNET, SPECKLE_NET = "ffdnet-color", "speckle-net"
 PHOTO_NET, LARGE_PHOTO_NET = "photo-net", "photo-net-large"
 
 
+def shipped_file(name: str) -> Path:
+    """The path of NAME.onnx in the package, whether or not it is a denoiser."""
+    return Path(str(files("ered_onnx.models"))) / f"{name}.onnx"
+
+
 @cache
 def shipped_models() -> dict[str, Path]:
-    folder = Path(str(files("ered_onnx.models")))
-    return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
+    """The shipped denoisers, by the names that `--model` takes."""
+    return {name: shipped_file(name) for name in (FFDNET, PHOTO_NET, LARGE_PHOTO_NET, SPECKLE_NET)}
 
 
 @dataclass(frozen=True)
