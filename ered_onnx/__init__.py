@@ -4,6 +4,7 @@ result = ered_onnx.restore(image, "deblur", kernel="gaussian:1.6")
 result.image
 """
 
+import os
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,9 @@ from ered_onnx.errors import (
 )
 
 __version__ = "1.1.0"
+
+# ONNX Runtime reads this as it starts. Without it, it stores a device identifier and uploads usage.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 if TYPE_CHECKING:
     from ered_onnx._bundle.writer import Bundle, bundle

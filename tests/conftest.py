@@ -1,3 +1,4 @@
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,6 +8,9 @@ from hypothesis import settings
 from PIL import Image
 
 from ered_onnx._cli import main
+
+# Whatever the shell says: tests, and the processes that they start, stay off the network.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
 settings.load_profile("quick")

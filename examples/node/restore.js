@@ -4,6 +4,9 @@
 //
 // Give whatever the bundle has not built in. A kernel's file has a row of numbers on each line.
 
+// ONNX Runtime reads this as it starts. Without it, it stores a device identifier and uploads usage.
+process.env.ORT_DISABLE_TELEMETRY ??= "1";
+
 const fs = require("node:fs");
 const ort = require("onnxruntime-node");
 const { PNG } = require("pngjs");

@@ -11,11 +11,11 @@ from typing import Any
 import click
 import numpy as np
 import onnx
-import onnxruntime
 
 import ered_onnx
 from ered_onnx._engine import chains, contract
 from ered_onnx._engine.network import INT8_FROM
+from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._types import Array
 from toolkit.blur_cases import BLURRED, REDUCED, draw_case
@@ -51,9 +51,7 @@ def main(model: Path, data: Path, cases: int) -> None:
     proto, probed = onnx.load(model), onnx.load(model)
     names = [layer.target for chain in chains.find_chains(proto.graph) for layer in chain[:-1]]
     probed.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
-    session = onnxruntime.InferenceSession(
-        probed.SerializeToString(), providers=["CPUExecutionProvider"]
-    )
+    session = Session(probed.SerializeToString())._session
     peaks = []
     for image, sigma in early_calls(model, data, cases):
         feeds = {contract.IMAGE: image, contract.SIGMA: np.array([sigma], np.float32)}

@@ -14,11 +14,11 @@ from pathlib import Path
 
 import click
 import cv2
-import onnxruntime
 import torch
 from torch import Tensor
 
 from ered_onnx._engine.contract import IMAGE, SIGMA
+from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._solvers import schedule
 from ered_onnx.export._checkpoint import read_weights
@@ -105,12 +105,10 @@ def train(
 def opened(path: Path) -> BatchDenoise:
     if path.suffix != ".onnx":
         return recognise(read_weights(path), path.name, None)[0].module
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = 1
-    session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+    session = Session(path, threads=1)
 
     def denoise(image: Tensor, sigma: Tensor) -> Tensor:
-        return torch.from_numpy(session.run(None, {IMAGE: image.numpy(), SIGMA: sigma.numpy()})[0])
+        return torch.from_numpy(session.run({IMAGE: image.numpy(), SIGMA: sigma.numpy()}))
 
     return denoise
 

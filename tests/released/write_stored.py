@@ -15,7 +15,6 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-import onnxruntime
 import surface
 import torch
 from PIL import Image
@@ -82,6 +81,8 @@ def write_pictures():
 
 
 def bundle_output(path):
+    import onnxruntime
+
     picture = np.asarray(Image.open("inputs/colour.png"), np.float32) / 255
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
     feeds = {"observation": picture, "kernel": np.ones((3, 3), "f4"), "noise": np.full(1, 2, "f4")}
@@ -94,6 +95,7 @@ def one_entry_a_line(entries):
 
 
 if __name__ == "__main__":
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # releases up to 1.1.0 leave it on
     from ered_onnx._cli import cli
 
     folder = Path(__file__).absolute().with_name(ered_onnx.__version__)
