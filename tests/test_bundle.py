@@ -217,7 +217,7 @@ def test_despeckling_at_any_looks_and_correlation(noise, sar, bundled, toy):
     np.testing.assert_allclose(built_in, run(observed, looks=4, correlation=(0.6, 0.1)), atol=1e-3)
 
 
-def test_holes_come_back_as_they_came_and_do_not_darken_their_shore(bundled):
+def test_holes_come_back_as_they_came_and_do_not_darken_their_neighbours(bundled):
     run = bundled("despeckle", sar="intensity", looks=4)
     observed = np.random.default_rng(0).gamma(4, 1e-20 / 4, (48, 64)).astype(np.float32)
     observed[:, :20], observed[5:9, 40:44], observed[30, 50], observed[40, 30] = (

@@ -1,1 +1,1 @@
-"""A whole `fast` restoration as one ONNX graph. Modules follow their namesakes in the runtime."""
+"""Bundles: a whole `fast` restoration, with its denoiser, written as one ONNX graph."""

@@ -1,6 +1,6 @@
-"""The array interface in an ONNX graph. A complex tensor is a pair of real ones.
+"""The `Arrays` interface, implemented by adding nodes to an ONNX graph.
 
-Spectra are matrix products, which take any size, where ONNX Runtime's DFT is slow at most.
+Fourier transforms are products with the DFT matrix: ONNX Runtime's DFT is slow at most lengths.
 """
 
 import math
@@ -18,12 +18,14 @@ from ered_onnx._types import Array
 
 @dataclass(frozen=True)
 class Complex:
+    """A complex tensor as two real ones, since ONNX has no complex arithmetic."""
+
     real: Value
     imag: Value
 
     def _product(self, other: Tensor, times: Callable[[Tensor, Tensor], Value]) -> "Complex":
         if not isinstance(other, Complex):
-            return _each(self, lambda x: times(x, other))
+            return _by_part(self, lambda x: times(x, other))
         a, b, c, d = self.real, self.imag, other.real, other.imag
         return Complex(times(a, c) - times(b, d), times(a, d) + times(b, c))
 
@@ -34,37 +36,36 @@ class Complex:
         return self._product(other, Value.__matmul__)
 
     def __add__(self, other: Tensor) -> "Complex":
-        if not isinstance(other, Complex):
-            return Complex(self.real + other, self.imag)
-        return Complex(self.real + other.real, self.imag + other.imag)
+        imag = self.imag + other.imag if isinstance(other, Complex) else self.imag
+        return Complex(self.real + other.real, imag)
 
     def __sub__(self, other: "Complex") -> "Complex":
         return Complex(self.real - other.real, self.imag - other.imag)
 
     def __getitem__(self, key: Any) -> "Complex":
-        return _each(self, lambda x: x[key])
+        return _by_part(self, lambda x: x[key])
 
     def conj(self) -> "Complex":
         return Complex(self.real, -self.imag)
 
     def reshape(self, *shape: Tensor) -> "Complex":
-        return _each(self, lambda x: x.reshape(*shape))
+        return _by_part(self, lambda x: x.reshape(*shape))
 
     def sum(self, axis: int, keepdims: bool = False) -> "Complex":
-        return _each(self, lambda x: x.sum(axis, keepdims))
+        return _by_part(self, lambda x: x.sum(axis, keepdims))
 
 
-def _each(x: Tensor, function: Callable[[Value], Value]) -> Tensor:
-    """A real linear function, of a real tensor or of both parts of a complex one."""
+def _by_part(x: Tensor, function: Callable[[Value], Value]) -> Tensor:
+    """Apply a real linear function to a real tensor, or to both parts of a complex one."""
     return Complex(function(x.real), function(x.imag)) if isinstance(x, Complex) else function(x)
 
 
-def _parts(state: Sequence[Tensor]) -> list[Value]:
+def _real_parts(state: Sequence[Tensor]) -> list[Value]:
     return [part for x in state for part in ((x.real, x.imag) if isinstance(x, Complex) else (x,))]
 
 
 class GraphArrays:
-    """The working precision is single. Every length of a transform is a `Value`."""
+    """`Arrays` in single precision. Lengths are `Value`s: they are known only at run time."""
 
     exp, log = elementwise(math.exp, Value.exp), elementwise(math.log, Value.log)
     sin = elementwise(math.sin, lambda x: x.map("Sin"))
@@ -76,7 +77,7 @@ class GraphArrays:
 
     def _cast(self, x: Any, dtype: Any) -> Tensor:
         if isinstance(x, Value | Complex):
-            return _each(x, lambda part: part.cast(dtype))
+            return _by_part(x, lambda part: part.cast(dtype))
         return self.graph.constant(x, dtype)
 
     def working(self, x: Any) -> Tensor:
@@ -98,68 +99,68 @@ class GraphArrays:
         return self.graph("Concat", *parts, axis=axis)
 
     def take(self, x: Tensor, places: Value, axis: int) -> Tensor:
-        return _each(x, lambda part: part.take(places, axis))
+        return _by_part(x, lambda part: part.take(places, axis))
 
     def flip(self, x: Tensor, axis: int) -> Tensor:
-        return _each(x, lambda part: part.map("Slice", [-1], [-END], [axis], [-1]))
+        return _by_part(x, lambda part: part.map("Slice", [-1], [-END], [axis], [-1]))
 
     def transposed(self, planes: Tensor) -> Tensor:
-        return _each(planes, lambda part: part.transpose(0, 2, 1))
+        return _by_part(planes, lambda part: part.transpose(0, 2, 1))
 
     def mix(self, matrix: Array, planes: Tensor) -> Tensor:
-        return _each(
+        return _by_part(
             planes, lambda x: (matrix @ x.reshape(len(matrix), -1)).map("Reshape", x.shape)
         )
 
-    def _matrix(self, length: Value, like: Tensor, half: bool = False) -> Complex:
-        """Fourier's, or its columns up to half the sampling frequency."""
+    def _dft(self, length: Value, like: Tensor, half: bool = False) -> Complex:
+        """The DFT matrix in the precision of `like`. `half` keeps the columns up to Nyquist."""
         dtype = like.real.dtype
 
-        def made() -> Complex:
+        def build() -> Complex:
             columns = length // 2 + 1 if half else length
             return self._cast(waves(self, length.count_up(), columns.count_up(), length), dtype)
 
-        return self.graph.remembered((length.name, dtype, half), made)
+        return self.graph.remembered((length.name, dtype, half), build)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
         return left @ right
 
     def rfft(self, planes: Value, length: Value) -> Complex:
-        matrix = self._matrix(length, planes, half=True)[: planes.shape[-1]]
-        return _each(matrix, lambda part: planes @ part)
+        matrix = self._dft(length, planes, half=True)[: planes.shape[-1]]
+        return _by_part(matrix, lambda part: planes @ part)
 
     def irfft(self, planes: Complex, length: Value) -> Value:
-        def made() -> Complex:
-            # All frequencies but 0 and Nyquist's stand for their mirror image too.
+        def build() -> Complex:
+            # Every frequency but 0 and Nyquist also stands for its conjugate, so counts twice.
             twice = (2 * (length // 2 + 1).count_up() % length).at_most(1)
-            matrix = self._matrix(length, planes, half=True) * ((1 + twice).cast() / length.cast())
-            return _each(matrix, lambda part: part.transpose(1, 0))
+            matrix = self._dft(length, planes, half=True) * ((1 + twice).cast() / length.cast())
+            return _by_part(matrix, lambda part: part.transpose(1, 0))
 
-        matrix = self.graph.remembered((length.name, "irfft"), made)
+        matrix = self.graph.remembered((length.name, "irfft"), build)
         return planes.real @ matrix.real + planes.imag @ matrix.imag
 
     def fft(self, planes: Tensor, length: Value) -> Complex:
-        return self._matrix(length, planes)[:, : planes.real.shape[-2]] @ planes
+        return self._dft(length, planes)[:, : planes.real.shape[-2]] @ planes
 
     def ifft(self, planes: Tensor, length: Value) -> Complex:
         dtype = planes.real.dtype
         matrix = self.graph.remembered(
             (length.name, dtype, "ifft"),
-            lambda: self._matrix(length, planes).conj() * (1 / length.cast(dtype)),
+            lambda: self._dft(length, planes).conj() * (1 / length.cast(dtype)),
         )
         return matrix @ planes
 
     def fast_length(self, length: Value) -> Value:
-        """Products do not need it, but the result depends on it."""
+        """Pad as NumPy does. It saves no time here, but the result depends on the padding."""
         table = self.graph.remembered("lengths", lambda: length.like(fast_lengths()))
         return table.take((table < length).cast(np.int64).sum())
 
     def loop(self, turns: Tensor, body: Callable[..., Sequence[Tensor]], *state: Tensor) -> Any:
         def joined(parts: Sequence[Value]) -> list[Tensor]:
             rest = iter(parts)
-            return [_each(x, lambda _: next(rest)) for x in state]
+            return [_by_part(x, lambda _: next(rest)) for x in state]
 
-        def turn(number: Value, *parts: Value) -> list[Value]:
-            return _parts(body(number, *joined(parts)))
+        def step(index: Value, *parts: Value) -> list[Value]:
+            return _real_parts(body(index, *joined(parts)))
 
-        return joined(self.graph.loop(turns, turn, *_parts(state)))
+        return joined(self.graph.loop(turns, step, *_real_parts(state)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ered_onnx._bundle.arrays import GraphArrays
-from ered_onnx._bundle.fast import Draws, fast_loop
+from ered_onnx._bundle.fast import TransformDraws, fast_loop
 from ered_onnx._bundle.inlined import InlinedModel
 from ered_onnx._bundle.radar import RadarScene
 from ered_onnx._engine.graph import Graph, Value
@@ -22,31 +22,31 @@ from ered_onnx._types import Array
 OBSERVATION, RESTORED = "observation", "restored"
 
 
-def _given(graph: Graph, name: str, fixed: Any, shape: Sequence[int | str]) -> Value:
+def _input_or_constant(graph: Graph, name: str, fixed: Any, shape: Sequence[int | str]) -> Value:
     return graph.input(name, shape) if fixed is None else graph.constant(fixed)
 
 
-def _table(settings: Settings, network: InlinedModel, steps: int | None) -> Array:
+def _schedule(settings: Settings, network: InlinedModel, steps: int | None) -> Array:
     tables = schedule.load(network.info.schedule)
     return tables.table(settings.task, str(settings.quality), steps)
 
 
 def _normalised(xp: GraphArrays, kernel: Value) -> Value:
-    """The kernel with sum 1, odd sides and no empty rim. Its centre stays at `size // 2`."""
+    """The kernel with sum 1, odd sides and no border of zeros. Its centre stays at `size // 2`."""
     usable = kernel.sum().map("Abs") > 1e-6 * kernel.map("Abs").sum()
     kernel = kernel.checked(usable, "the kernel must be finite, and must not sum to zero")
     kernel = (kernel / kernel.sum()).pad([0, 0], [1 - side % 2 for side in kernel.sides()])
     for _ in range(2):
         used = (kernel.map("Abs").sum(1) > 1e-9).cast()
-        rim = (used + xp.flip(used, 0) > 0).cast().map("ArgMax", dtype=np.int64, keepdims=0)
-        kernel = kernel[rim : kernel.shape[0] - rim].transpose(1, 0)
+        border = (used + xp.flip(used, 0) > 0).cast().map("ArgMax", dtype=np.int64, keepdims=0)
+        kernel = kernel[border : kernel.shape[0] - border].transpose(1, 0)
     return kernel
 
 
 def image_graph(
     settings: Settings, network: InlinedModel, channels: int, kernel: Array | None, guarded: bool
 ) -> Graph:
-    """A kernel or a noise level that is None becomes an input."""
+    """Deblurring or upscaling. A kernel or a noise level that is None becomes an input."""
     assert settings.iterations
     graph, scale = Graph(settings.task), settings.scale or 1
     xp = GraphArrays(graph)
@@ -59,19 +59,19 @@ def image_graph(
     else:
         planes = np.moveaxis(np.atleast_3d(kernel), 2, 0)
         taps, colours = graph.constant(planes), len(planes)
-    noise = _given(graph, "noise", settings.noise, [1])
+    noise = _input_or_constant(graph, "noise", settings.noise, [1])
     noise = noise.checked((noise >= 0) & noise.finite(), "noise must be a number from 0 up")
     noise = (noise.reshape() / 255).at_least(schedule.LEAST_NOISE)
 
-    table = graph.constant(_table(settings, network, settings.iterations))
+    table = graph.constant(_schedule(settings, network, settings.iterations))
     features = schedule.features(xp, noise, taps.sum(0) / colours, scale)
     blur = Convolution(xp, taps, observed.sides(), scale, settings.boundary == "periodic")
     denoise = partial(network.denoise, channels=channels)
     restored = fast_loop(
         Deconvolution(blur, observed, opponent=channels > colours),
         partial(safely, xp, denoise) if guarded else denoise,
-        Draws(str(settings.transform), settings.seed, settings.iterations),
-        lambda turn: schedule.stage(xp, table[turn], features, noise),
+        TransformDraws(str(settings.transform), settings.seed, settings.iterations),
+        lambda index: schedule.stage(xp, table[index], features, noise),
         settings.iterations,
     )
     shape = shape if scale == 1 else ["restored_height", "restored_width", channels]
@@ -80,24 +80,24 @@ def image_graph(
 
 
 def radar_graph(
-    settings: Settings, network: InlinedModel, calls: tuple[int, int], second: InlinedModel | None
+    settings: Settings, network: InlinedModel, calls: tuple[int, int], polisher: InlinedModel | None
 ) -> Graph:
-    """`calls` is their number for white speckle, and for correlated. `second` polishes white."""
+    """Despeckling, in `calls` steps for (white, correlated) speckle. `polisher` refines white."""
     graph, shape = Graph(settings.task), ["height", "width"]
     xp = GraphArrays(graph)
     scene = RadarScene(graph.input(OBSERVATION, shape), str(settings.sar))
-    looks = _given(graph, "looks", settings.looks, [1])
+    looks = _input_or_constant(graph, "looks", settings.looks, [1])
     looks = looks.checked((looks > 0) & looks.finite(), "looks must be a number above 0").reshape()
-    correlation = _given(graph, "correlation", settings.correlation, [2])
+    correlation = _input_or_constant(graph, "correlation", settings.correlation, [2])
     usable = (correlation >= 0) & (correlation < 1)
     correlation = correlation.checked(usable, "correlation must be from 0 to below 1")
     correlated, deviation = correlation.sum() > 0, log_deviation(looks)
     count = graph.constant(calls, np.int64).take(correlated.cast(np.int64))
-    chosen = Draws(str(settings.transform), settings.seed, max(calls))
+    draws = TransformDraws(str(settings.transform), settings.seed, max(calls))
 
-    def add_term(turn: Value, total: Value) -> list[Value]:
-        pair = xp.flip(correlation, 0).where(chosen.turned(turn), correlation)
-        term = chosen.around(lambda x: network.despeckle(x, deviation, pair), scene.logs, turn)
+    def add_term(index: Value, total: Value) -> list[Value]:
+        pair = xp.flip(correlation, 0).where(draws.transposes(index), correlation)
+        term = draws.wrap(lambda x: network.despeckle(x, deviation, pair), scene.logs, index)
         return [total + term]
 
     def denoise(x: Value, sigma: Value) -> Value:
@@ -107,24 +107,24 @@ def radar_graph(
         return in_logs(partial(network.denoise, channels=1))(x, sigma)
 
     def polished(estimate: Value) -> Value:
-        assert second
-        base, denoise = scene.out_of_range(), in_logs(partial(second.denoise, channels=1))
+        assert polisher
+        base, denoise = scene.out_of_range(), in_logs(partial(polisher.denoise, channels=1))
         return base + polish(estimate - base, scene.logs - base, looks, denoise, xp)
 
     if network.info.noise == "log-speckle":
         logs = graph.loop(count, add_term, scene.logs * 0)[0] / count.cast()
-        logs = graph.maybe(correlated.map("Not"), polished, logs) if second else logs
+        logs = graph.maybe(correlated.map("Not"), polished, logs) if polisher else logs
     else:
-        white, other = (graph.constant(_table(settings, network, steps)) for steps in calls)
+        white, other = (graph.constant(_schedule(settings, network, steps)) for steps in calls)
         table = graph.maybe(correlated, lambda _: other.map("Identity"), white)
         noise, base = LOG_GAIN * deviation, scene.out_of_range()
         features = schedule.features(xp, noise)
         logs = base + fast_loop(
             SpeckleData(scene.logs - base, looks, xp),
             denoise,
-            chosen,
-            lambda turn: schedule.stage(xp, table[turn], features, noise),
+            draws,
+            lambda index: schedule.stage(xp, table[index], features, noise),
             count,
         )
-    graph.output(RESTORED, scene.finished(logs), shape)
+    graph.output(RESTORED, scene.restored(logs), shape)
     return graph

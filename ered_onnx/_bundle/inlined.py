@@ -1,4 +1,4 @@
-"""A denoiser's graph inside another, with what `_engine/network.py` does around each call."""
+"""Copying a denoiser's graph into a bundle, with the steps that `Network` takes around a call."""
 
 import math
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ def _nested(graph: onnx.GraphProto) -> Iterator[onnx.GraphProto]:
 
 
 def _rename(graph: onnx.GraphProto, prefix: str) -> None:
-    """A name may not hide one of an enclosing graph, as the model's `correlation` would."""
+    """Prefix every name, since ONNX forbids one that an enclosing graph already has."""
     for inner in _nested(graph):
         del inner.value_info[:]
         for named in (*inner.input, *inner.output, *inner.initializer):
@@ -33,30 +33,24 @@ def _rename(graph: onnx.GraphProto, prefix: str) -> None:
 
 
 class InlinedModel:
-    """It can be called once, in a loop's body: that is what stores the weights once."""
+    """A denoiser. A call copies its nodes and weights, so call it once, in a loop's body."""
 
     def __init__(self, content: bytes, name: str, prefix: str = "denoiser/") -> None:
         self._prefix = prefix
         model = onnx.load_from_string(content)
         info = ModelInfo.from_metadata({entry.key: entry.value for entry in model.metadata_props})
+        refusal = f"cannot bundle {name}:"
         if info is None:
-            raise ModelError(
-                f"cannot bundle {name}: another tool exported it; use ered-onnx export"
-            )
+            raise ModelError(f"{refusal} another tool exported it; use ered-onnx export")
         self.info, self.ir_version, self._graph = info, model.ir_version, model.graph
         standard = ("", "ai.onnx")
-        for inner in _nested(model.graph):
-            for node in inner.node:
-                if node.domain not in standard:
-                    raise ModelError(
-                        f"cannot bundle {name}: {node.domain}.{node.op_type} is not a standard "
-                        "operator"
-                    )
+        for node in (node for inner in _nested(model.graph) for node in inner.node):
+            if node.domain not in standard:
+                operator = f"{node.domain}.{node.op_type}"
+                raise ModelError(f"{refusal} {operator} is not a standard operator")
         self.opset = max(entry.version for entry in model.opset_import if entry.domain in standard)
         if self.opset < LEAST_OPSET:
-            raise ModelError(
-                f"cannot bundle {name}: its opset is {self.opset}, and the least is {LEAST_OPSET}"
-            )
+            raise ModelError(f"{refusal} its opset is {self.opset}, and the least is {LEAST_OPSET}")
         _rename(self._graph, prefix)
 
     def _run(self, batch: Value, sigma: Value, **extra: Value) -> Value:
@@ -69,7 +63,7 @@ class InlinedModel:
         graph.proto.node.extend(self._graph.node)
         return Value(graph, self._graph.output[0].name, np.dtype(np.float32))
 
-    def _known(self, sigma: Value) -> Value:
+    def _in_range(self, sigma: Value) -> Value:
         return sigma.clip(self.info.sigma_min / 255, self.info.sigma_max / 255)
 
     def denoise(self, planes: Value, sigma: Value, channels: int) -> Value:
@@ -79,17 +73,16 @@ class InlinedModel:
         batch = planes.map("Tile", [copies, 1, 1]) if copies > 1 else planes
         batch = batch.reshape(copies * channels // self.info.channels, self.info.channels, *sides)
         # Noise outside the model's range is brought inside by changing the contrast.
-        known = self._known(level)
-        gain = (known / level).at_most(MOST_GAIN)
-        result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, known) - 0.5) / gain
-        result = batch + (result - batch) * (level * gain / known)
+        supported = self._in_range(level)
+        gain = (supported / level).at_most(MOST_GAIN)
+        result = 0.5 + (self._run(0.5 + (batch - 0.5) * gain, supported) - 0.5) / gain
+        result = batch + (result - batch) * (level * gain / supported)
         result = result.reshape(copies * channels, *sides)
         return result.sum(0, keepdims=True) / copies if copies > 1 else result
 
     def despeckle(self, logs: Value, sigma: Value, correlation: Value) -> Value:
-        known, sides = self._known(sigma), logs.sides()
-        gain = (known / sigma).at_least(1)
+        supported, sides = self._in_range(sigma), logs.sides()
+        gain = (supported / sigma).at_least(1)
         extra = {contract.CORRELATION: correlation.reshape(1, 2)}
-        return (
-            self._run(logs.reshape(1, 1, *sides) * gain, known, **extra).reshape(1, *sides) / gain
-        )
+        result = self._run(logs.reshape(1, 1, *sides) * gain, supported, **extra)
+        return result.reshape(1, *sides) / gain

@@ -1,4 +1,4 @@
-"""A radar scene on its way to the solver and back: holes, point targets and radiometry."""
+"""The steps before and after despeckling: nodata, point targets, and keeping the local mean."""
 
 import math
 
@@ -9,10 +9,10 @@ from ered_onnx._measures import sample
 from ered_onnx._tasks.radar import tile as radar
 
 
-def _median(logs: Value, echo: Value) -> Value:
-    """Over the whole patches, which are what the runtime samples. 0 if they are blank."""
+def _median(logs: Value, valid: Value) -> Value:
+    """Of the valid pixels in whole patches, as `restore` samples them. 0 if there is none."""
     rows, cols = (side - side % side.at_most(sample.SIDE) for side in logs.sides())
-    known = logs[..., :rows, :cols].map("Compress", echo[..., :rows, :cols].reshape(-1))
+    known = logs[..., :rows, :cols].map("Compress", valid[..., :rows, :cols].reshape(-1))
     known = known.map("Pad", known.graph.ints(0, (known.shape[0] < 1).cast(np.int64)))
     half = known.shape[0] / 2 + 1
     lower, upper = (known.graph.top(x, half).map("ReduceMin", keepdims=0) for x in (known, -known))
@@ -26,7 +26,7 @@ def _cell_means(values: Value) -> Value:
 
 
 def _mirrored(values: Value, reach: int) -> Value:
-    """Pad's own reflection refuses an image that is narrower than the reach."""
+    """Pad by reflection. ONNX's Pad refuses an image that is narrower than `reach`."""
     for axis, side in zip((-2, -1), values.sides(), strict=True):
         period = (2 * side - 2).at_least(1)
         places = ((side + 2 * reach).count_up() - reach) % period
@@ -49,23 +49,24 @@ def _smoothed(cells: Value) -> Value:
     return _gaussian(cells, radar.LEVEL_WIDTH / radar.CELL, mirror=False)
 
 
-def _on_pixels(cells: Value, like: Value) -> Value:
+def _upsampled(cells: Value, like: Value) -> Value:
+    """Interpolate a grid of cell means to the size of `like`."""
     rows, cols = like.sides()
     scales = cells.like([1, 1, radar.CELL, radar.CELL])
     return cells.map("Resize", None, scales, mode="linear")[..., :rows, :cols]
 
 
 def _ring_maximum(logs: Value) -> Value:
+    """The largest value on a square ring around each pixel."""
     ring, (rows, cols) = radar.RING, logs.sides()
     logs = _mirrored(logs, ring // 2)
     wide, tall = (logs.map("MaxPool", kernel_shape=shape) for shape in ([1, ring], [ring, 1]))
-    return wide[..., :rows, :].map(
-        "Max", wide[..., ring - 1 :, :], tall[..., :cols], tall[..., ring - 1 :]
-    )
+    edges = wide[..., :rows, :], wide[..., ring - 1 :, :], tall[..., :cols], tall[..., ring - 1 :]
+    return logs.graph("Max", *edges)
 
 
 class RadarScene:
-    """Every pixel without an echo is a hole: the solver sees the level of its surroundings."""
+    """A scene as the solver sees it: log intensity, with nodata and point targets filled in."""
 
     def __init__(self, values: Value, units: str) -> None:
         self._values = values.reshape(1, 1, *values.sides())
@@ -73,44 +74,42 @@ class RadarScene:
         self._db = units == "db"
         self._per_unit = {"amplitude": 2, "intensity": 1, "db": radar.PER_DB}[units]
         logs = (self._values if self._db else self._values.at_least(0).log()) * self._per_unit
-        echo = logs.finite() & (self._values > (-math.inf if self._db else 0))
+        valid = logs.finite() & (self._values > (-math.inf if self._db else 0))
         # A scene without speckle is blank, whatever value it was filled with.
-        highest = self._values.where(echo, -math.inf).map("ReduceMax")
-        self._echo = echo & (self._values.where(echo, math.inf).map("ReduceMin") < highest)
-        self._centre = _median(logs, self._echo)
-        logs, self._counted = (logs - self._centre).where(self._echo, 0), self._echo.cast()
-        total, share = (_smoothed(_cell_means(x)) for x in (logs, self._counted))
-        self._logs = logs.where(self._echo, _on_pixels(total / (share + 1e-6), logs))
-        self._hidden = self._logs - _ring_maximum(self._logs) > radar.HIDDEN_DB * radar.PER_DB
+        highest = self._values.where(valid, -math.inf).map("ReduceMax")
+        self._valid = valid & (self._values.where(valid, math.inf).map("ReduceMin") < highest)
+        self._centre = _median(logs, self._valid)
+        logs, self._weights = (logs - self._centre).where(self._valid, 0), self._valid.cast()
+        total, share = (_smoothed(_cell_means(x)) for x in (logs, self._weights))
+        self._logs = logs.where(self._valid, _upsampled(total / (share + 1e-6), logs))
+        self._targets = self._logs - _ring_maximum(self._logs) > radar.HIDDEN_DB * radar.PER_DB
         outline = logs.like(radar.OUTLINE[None, None] / radar.OUTLINE.sum())
         around = _mirrored(self._logs, radar.RING // 2).map("Conv", outline)
         shallow = self._logs.at_least(around - radar.DEEPEST_DB * radar.PER_DB)
-        self._shown = around.where(self._hidden, shallow)
+        self._filled = around.where(self._targets, shallow)
         #: The log intensity less its median, 1×H×W.
-        self.logs = self._shown.reshape(1, *values.sides())
+        self.logs = self._filled[0]
 
     def out_of_range(self) -> Value:
-        """The smooth part that a denoiser for images would see beyond black or white."""
-        level = _gaussian(self._shown, radar.RANGE_WIDTH, mirror=True).reshape(
-            1, *self.logs.sides()
-        )
+        """The smooth part of `logs` that lies outside the range of a denoiser for photographs."""
+        level = _gaussian(self._filled, radar.RANGE_WIDTH, mirror=True)[0]
         return level - level.clip(-radar.IN_RANGE, radar.IN_RANGE)
 
-    def finished(self, logs: Value) -> Value:
-        """Log reflectivity in the scene's units, H×W, with true point targets and local means."""
+    def restored(self, logs: Value) -> Value:
+        """From the solver's result to H×W in the input's units, with its targets and local mean."""
         logs = logs.reshape(1, 1, *logs.sides())
         low, high = (db * radar.PER_DB for db in radar.TARGET_DB)
         target = ((self._logs - _ring_maximum(logs) - low) / (high - low)).clip(0, 1)
-        target = target.at_least(self._hidden.cast())
+        target = target.at_least(self._targets.cast())
         logs = logs + target * (self._logs - logs)
-        gain = self._level_gain(logs.exp(), self._counted * (1 - target))
+        gain = self._local_gain(logs.exp(), self._weights * (1 - target))
         scaled = (logs + (gain + target * (1 - gain)).log() + self._centre) / self._per_unit
         restored = scaled if self._db else scaled.exp()
-        return restored.where(self._echo, self._values).reshape(*logs.sides())
+        return restored.where(self._valid, self._values).reshape(*logs.sides())
 
-    def _level_gain(self, estimate: Value, counted: Value) -> Value:
-        observed, estimated = (_cell_means(x * counted) for x in (self._logs.exp(), estimate))
-        weight = _cell_means(counted) / estimated.at_least(1e-30)
+    def _local_gain(self, estimate: Value, weights: Value) -> Value:
+        observed, estimated = (_cell_means(x * weights) for x in (self._logs.exp(), estimate))
+        weight = _cell_means(weights) / estimated.at_least(1e-30)
         weight = weight**radar.LEVEL_POWER
         above, below = (_smoothed(x * weight) + radar.LEVEL_PRIOR for x in (observed, estimated))
-        return _on_pixels((above / below).clip(*radar.LEVEL_GAINS), estimate)
+        return _upsampled((above / below).clip(*radar.LEVEL_GAINS), estimate)

@@ -1,4 +1,4 @@
-"""`bundle`: from settings to a file."""
+"""`bundle`: check the settings, fill in `restore`'s defaults, and write the graph to a file."""
 
 import json
 import os
@@ -34,28 +34,42 @@ from ered_onnx.errors import InputError
 FORMAT_VERSION = 1
 # Not the denoisers' own prefix, so that a bundle is never taken for one.
 PREFIX = contract.PREFIX + "bundle."
-# Those with a fitted schedule.
 _TASKS = tuple(
     name for name, options in TASK_OPTIONS.items() if options.listed and not options.direct
 )
-_STAND_IN = ((1,),)  # for a kernel that is not known yet
+_NO_BLUR = ((1,),)  # a placeholder for a kernel that is known only at run time
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bundle:
-    """What `bundle` wrote."""
+    """A description of the file that `bundle` wrote.
+
+    Attributes
+    ----------
+    path : Path
+        The ONNX file.
+    inputs : dict
+        The shape of each float32 input, by name. A side of any length is given as a string.
+    settings : dict
+        The settings that are built in, defaults included, as in the file's metadata.
+    model : str
+        The denoiser's file name.
+
+    Examples
+    --------
+    >>> import ered_onnx
+    >>> ered_onnx.bundle("calm.onnx", "despeckle", sar="db").inputs
+    {'observation': ('height', 'width'), 'looks': (1,)}
+    """
 
     path: Path
-    #: The shape of each float32 input, by its name. A side that is free has a name of its own.
     inputs: dict[str, tuple[int | str, ...]]
-    #: What is built in, with the defaults filled in, as the metadata holds it.
     settings: dict[str, Any]
-    #: The denoiser's file name.
     model: str
 
 
 def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Plan:
-    """The defaults that `restore` would fill in, from its own plan for a stand-in image."""
+    """`restore`'s plan for a flat image, which holds the defaults that it would fill in."""
     page = np.full((8, 8), 0.5, np.float32)
     task = task_named(settings.task)
     return task.plan([Observation(values=page)], replace(settings, **run_time), prior)[0]
@@ -76,7 +90,7 @@ def _check(task: str, transform: object, channels: int | None, sar: str | None) 
         raise InputError("a despeckling bundle needs its units: --sar amplitude, intensity or db")
 
 
-def _content(source: Network, winograd: bool) -> bytes:
+def _model_bytes(source: Network, winograd: bool) -> bytes:
     return (winograd and prepare.rewritten(source.content, "")) or source.content
 
 
@@ -111,12 +125,35 @@ def bundle(
     seed: int = 0,
     winograd: bool = False,
 ) -> Bundle:
-    """Write a whole `fast` restoration as one ONNX file, which appears whole or not at all.
+    """Write a whole `fast` restoration as one ONNX file, which needs only ONNX Runtime.
 
-    The settings are those of `restore`. `kernel`, `noise` and `looks` are built in if they are
-    given, and otherwise become inputs; for "sr", `kernel` may be "bicubic". `correlation` is built
-    in, as 0 by default, unless it is "input". `channels` is 3 or 1. `winograd` stores the
-    convolutions in the form that `restore` runs on the CPU, which does not suit a GPU.
+    Parameters
+    ----------
+    path : str or path
+        The file to write. It appears whole or not at all.
+    task : {"deblur", "sr", "despeckle"}
+    model : str or path, optional
+        An exported denoiser, or a shipped one's name. By default, the one that `restore` takes.
+    channels : {3, 1}, optional
+        Colour (the default) or grey.
+    kernel, noise, looks : optional
+        Built in if given, and otherwise inputs of the graph. For "sr", `kernel` may be "bicubic".
+    correlation : float, (float, float) or "input", optional
+        Of neighbouring speckle intensities. It is built in, as 0 by default, unless it is "input".
+    boundary, scale, sar, quality, iterations, transform, seed : optional
+        As in `Settings`. `transform` is "none", "flip" or "rotation".
+    winograd : bool
+        Store the convolutions as `restore` runs them on the CPU. This does not suit a GPU.
+
+    Returns
+    -------
+    Bundle
+
+    Examples
+    --------
+    >>> import ered_onnx
+    >>> list(ered_onnx.bundle("deblur.onnx", "deblur", noise=2).inputs)
+    ['observation', 'kernel']
     """
     _check(task, transform, channels, sar)
     path, radar = Path(path), task_named(task).radar
@@ -130,7 +167,7 @@ def bundle(
     open_correlation = isinstance(correlation, str) and correlation == "input"
     asked = Settings(
         task=task,
-        kernel=_STAND_IN if bicubic or (kernel is None and not radar) else kernel,
+        kernel=_NO_BLUR if bicubic or (kernel is None and not radar) else kernel,
         noise=noise,
         boundary=boundary,
         scale=scale,
@@ -145,7 +182,7 @@ def bundle(
     prior = task_named(task).prior(Denoiser(model, "cpu", precision="full", threads=1), asked)
     source = prior.network
     assert source
-    content = _content(source, winograd)
+    content = _model_bytes(source, winograd)
     network, channels = InlinedModel(content, source.name), 1 if radar else channels or 3
 
     if radar:
@@ -156,14 +193,14 @@ def bundle(
         calls = (white.settings.iterations or 1, other.settings.iterations or 1)
         second = prior.second if white.polished else None
         polisher = (
-            InlinedModel(_content(second, winograd), second.name, "second/") if second else None
+            InlinedModel(_model_bytes(second, winograd), second.name, "second/") if second else None
         )
         graph = radar_graph(settings, network, calls, polisher)
         built_in = settings_as_json(settings)
     else:
         # The model is fixed, so a noise level that is left open counts as a usual one.
         level = 5 if asked.noise is None else asked.noise
-        planned, second = _planned(asked, prior, kernel=_STAND_IN, noise=level), None
+        planned, second = _planned(asked, prior, kernel=_NO_BLUR, noise=level), None
         settings = replace(planned.settings, noise=asked.noise)
         taps = kernels.bicubic(settings.scale or 1) if bicubic else loaded_kernel(asked.kernel)[0]
         taps = None if kernel is None else taps

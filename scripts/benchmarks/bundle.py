@@ -69,7 +69,7 @@ def _cell(run: Runner, cases: list[protocols.Case]) -> str:
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("--only", multiple=True, help="The rows whose name holds this.")
-@click.option("--pictures", type=click.IntRange(1), default=1, show_default=True, help="In a row.")
+@click.option("--images", type=click.IntRange(1), default=1, show_default=True, help="In each row.")
 def main(data: Path, only: tuple[str, ...], images: int) -> None:
     denoisers = [ered_onnx.Denoiser(device="cpu", precision=p) for p in ("auto", "full")]
     click.echo(f"| protocol | {' | '.join(COLUMNS)} |\n|---|{'---|' * len(COLUMNS)}")
