@@ -20,13 +20,21 @@ print(ered_onnx.restore(numpy.full((20, 20), 0.5), "deblur", kernel="box:3").ima
 """
 
 
+def files_in(folder):
+    return [path for path in folder.rglob("*") if path.is_file()]
+
+
 def test_the_wheel_is_whole_claims_one_name_and_restores_without_pytorch(tmp_path):
     source, installed = tmp_path / "source", tmp_path / "installed"
     left_out = shutil.ignore_patterns(
         ".*", "build", "dist", "*.egg-info", "node_modules", "__pycache__"
     )
     shutil.copytree(ROOT, source, ignore=left_out)
-    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source]
+    bytecode = source / "ered_onnx" / "_cli" / "__pycache__" / "stale.pyc"
+    bytecode.parent.mkdir()
+    bytecode.touch()
+    # Without --wheel, the wheel is built from the source distribution, which checks that too.
+    build = [sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, source]
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(installed)
@@ -34,9 +42,14 @@ def test_the_wheel_is_whole_claims_one_name_and_restores_without_pytorch(tmp_pat
     assert [path.name for path in installed.iterdir() if "dist-info" not in path.name] == [
         "ered_onnx"
     ]
-    for folder, place in (("ered_onnx", ""), ("export", "export"), ("models", "models")):
-        for path in (source / folder).rglob("*.*"):
-            assert (installed / "ered_onnx" / place / path.relative_to(source / folder)).exists()
+    expected = {
+        Path(place, path.relative_to(source / folder))
+        for folder, place in (("ered_onnx", ""), ("export", "export"), ("models", "models"))
+        for path in files_in(source / folder)
+        if path != bytecode
+    }
+    package = installed / "ered_onnx"
+    assert {path.relative_to(package) for path in files_in(package)} == expected
     command = [sys.executable, "-c", PROGRAM, str(installed)]
     printed = subprocess.run(command, check=True, capture_output=True, cwd=tmp_path).stdout
     assert abs(float(printed) - 0.5) < 0.01
