@@ -261,6 +261,25 @@ def test_a_stopped_series_goes_on_from_its_tiles_and_a_new_date_remakes_all(tmp_
     assert [outcome.status for outcome in restored()] == ["restored"] * 3
 
 
+def test_a_series_that_release_1_1_0_left_unfinished_goes_on_and_is_scored_whole(tmp_path):
+    """The spool's name and header are as that release wrote them, after the first of two tiles."""
+    source, target = tmp_path / "in", tmp_path / "out"
+    source.mkdir(), target.mkdir()
+    observed = np.float32([1 + (np.arange(24 * 400) * k) ** 2 % 251 for k in (3, 4)])
+    for index, date in enumerate(observed):
+        np.save(source / f"{index}.npy", date.reshape(24, 400))
+    key = "8afbae6ce95398f6c85e381599c48fe9182b4810b1f36394a63ce2e4a822621a"
+    header = json.dumps({"format_version": 1, "key": key, "tiles": 1}).ljust(512).encode()
+    (target / ".ered-86de72f5092c.series").write_bytes(header + np.full_like(observed, 7).tobytes())
+    how = {"series": True, "tile": 128, "references": source}
+    for outcome in ered_onnx.restore_files(source, target, "despeckle", **QUICK | how):
+        result, clean = np.load(outcome.target), np.load(outcome.source)
+        assert (result[:, :200] == 7).all() and result[:, 200:].mean() > 100
+        expected = psnr(result**0.5, clean**0.5, clean.max() ** 0.5)
+        assert outcome.runs[""].psnr == pytest.approx(expected)
+    assert not list(target.glob("*.series"))
+
+
 def test_a_safe_product_has_only_its_measurements_restored(run, tmp_path):
     product = tmp_path / "S1A_IW_GRDH.SAFE"
     numbers = (100 * speckled(dates(1, (40, 48)), 4)[0] ** 0.5).astype(np.uint16)

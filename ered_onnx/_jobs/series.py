@@ -3,38 +3,43 @@
 import hashlib
 import os
 import secrets
-from collections.abc import Callable, Collection, Generator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Generator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import make_dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ered_onnx import __version__
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._files.disk.atomic import check_writable, remove_leftovers
+from ered_onnx._jobs.alignment import Placed
 from ered_onnx._jobs.dates import Date, find_series
 from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.ledger import Entry, input_fingerprints
 from ered_onnx._jobs.names import by_name
 from ered_onnx._jobs.spool import Spool
 from ered_onnx._jobs.stack_files import FilePage, OneOpen, check_result, create_result
-from ered_onnx._pipeline.pages import Execution
-from ered_onnx._pipeline.series import SeriesRestoration, check_reference
+from ered_onnx._pipeline.pages import Execution, restore_into
+from ered_onnx._records.plan import Plan
 from ered_onnx._records.results import Run
-from ered_onnx._tasks.radar.series import TASK
+from ered_onnx._records.stack import Stack
+from ered_onnx._records.totals import Totals
+from ered_onnx._tasks.radar.multitemporal import TASK, SeriesPlan
+from ered_onnx.errors import InputError
 
 _SAMPLES = 1 << 21  # of a file that are written at once
+# A spool's key is made as this release made it, whose spools therefore still resume: from its
+# number, and from its settings in its order. Later settings count where they are given.
+_KEY_RELEASE = "1.1.0"
+_KEY_SETTINGS = (
+    "task kernel kernel_size tone_curve operator noise boundary scale black white looks "
+    "correlation sar series method quality transform preset iterations step decay lambda_ sigma "
+    "final_lambda final_sigma seed tile"
+)
 
-
-@dataclass(frozen=True)
-class _Series:
-    name: str
-    dates: list[Date]
-    restoration: SeriesRestoration
-    spool: Spool
-    resumed: int
+#: For each file, by page: the date, the spool with its result, its index there, and its record.
+_Restored = dict[Path, dict[int, tuple[Date, Spool, int, Run]]]
 
 
 def _digest(*parts: object) -> str:
@@ -56,13 +61,15 @@ def _spool_key(jobs: Sequence[Job], execution: Execution, inputs: str | None) ->
     prior = TASK.prior(denoiser, settings)
     models = [network.file.digest for network in (prior.network, prior.second) if network]
     inputs = inputs or inputs_digest([input_fingerprints(job.source) for job in jobs])
-    how = denoiser._precision, denoiser._hints, settings, jobs[0].window
-    return _digest(__version__, inputs, models, how)
+    given = {name: value for name, value in vars(settings).items() if value is not None}
+    given = dict.fromkeys(_KEY_SETTINGS.split()) | given
+    how = denoiser._precision, denoiser._hints, make_dataclass("Settings", given)(**given)
+    return _digest(_KEY_RELEASE, inputs, models, (*how, jobs[0].window))
 
 
 def _references(job: Job, files: OneOpen, clean: OneOpen) -> list[FilePage]:
-    if job.reference is None:
-        return []
+    """The clean image of each page of the job's file."""
+    assert job.reference
     pages, found = files(job.source).pages, clean(job.reference)
     if job.window and found.pages[0].shape != pages[0].shape:
         crops = files.crops[job.source]
@@ -71,41 +78,51 @@ def _references(job: Job, files: OneOpen, clean: OneOpen) -> list[FilePage]:
                 replace(found, frames=[frame]).crop(*crop)  # refuses one that is too small
             clean.crops[job.reference] = crops
             found = clean(job.reference)
-    check_reference(found.pages, pages)
+    if [page.shape for page in found.pages] != [page.shape for page in pages]:
+        has, needs = ((len(each), *each[0].shape) for each in (found.pages, pages))
+        raise InputError(f"the reference has the shape {has} and the result {needs}")
     return [FilePage(clean, job.reference, index, page.shape) for index, page in enumerate(pages)]
 
 
-def _write(
-    job: Job, series: Sequence[_Series], files: OneOpen, references: Sequence[FilePage]
-) -> list[Run]:
-    image, runs = files(job.source), []
+def _date_records(name: str, plan: Plan, run: Run, totals: Totals, spool: Spool) -> list[Run]:
+    """Each date has its own estimates and scores, and an equal share of the calls and the time."""
+    assert isinstance(plan, SeriesPlan)
+    count = len(plan.dates)
+    notes = [f"one of {count} dates{f' of {name}' * bool(name)}"]
+    if spool.resumed:
+        notes.append(f"an earlier run had made {spool.resumed} of {run.tiles} tiles")
+    return [
+        replace(
+            run,
+            settings=date.settings,
+            estimated=date.estimated,
+            notes=(*date.notes, *notes),
+            steps=tuple(replace(step, psnr=None) for step in run.steps),
+            calls=round(run.calls / count),
+            seconds=run.seconds / count,
+            denoiser_seconds=run.denoiser_seconds / count,
+            psnr=own.squared_error.psnr,
+            ssim=own.similarity.value,
+            speckle=own.speckle(),
+        )
+        for date, own in zip(plan.dates, totals.dates, strict=True)
+    ]
+
+
+def _write(job: Job, restored: _Restored, files: OneOpen) -> list[Run]:
+    """Copy the dates of the job's file from their spools to its target."""
+    image = files(job.source)
     notes = check_result(job.target, image)
-    own = {
-        date.page.index: (each, number)
-        for each in series
-        for number, date in enumerate(each.dates)
-        if date.page.path == job.source
-    }
-    units = own[0][0].restoration.plan.dates[own[0][1]].settings.sar
-    with create_result(job.target, image, units) as writer:
-        for index, page in enumerate(image.pages):
-            each, number = own[index]
-            restoration, extent = each.restoration, each.dates[number].extent
-            reference, band = (
-                references[index] if references else None,
-                _SAMPLES // page.frame.samples,
-            )
-            totals = restoration.deliver(each.spool, number, extent, reference, writer.write, band)
-            told = [f"one of {len(each.dates)} dates{f' of {each.name}' * bool(each.name)}"]
-            if each.resumed:
-                told.append(f"an earlier run had made {each.resumed} of {restoration.count} tiles")
-            plan = restoration.plan.dates[number].noting(*told, *notes)
-            runs.append(restoration.run_of(plan, totals, 1))
+    own = [restored[job.source][index] for index in range(len(image.pages))]
+    runs = [replace(run, notes=(*run.notes, *notes)) for *_, run in own]
+    with create_result(job.target, image, runs[0].settings.sar) as writer:
+        for (date, spool, index, _), page in zip(own, image.pages, strict=True):
+            down, across = date.extent
+            step = max(_SAMPLES // (page.frame.samples * len(across)), 1)
+            for top in down[::step]:
+                window = slice(top, min(top + step, down.stop)), slice(across.start, across.stop)
+                writer.write(spool.get(*window, index)[..., 0])
     return runs
-
-
-def _share(advance: Callable[[float], None], weight: float, share: float) -> None:
-    advance(share * weight)
 
 
 def run_series(
@@ -125,31 +142,32 @@ def run_series(
         for job in wanted:
             check_writable(job.target)
             check_result(job.target, files(job.source))
-        references = [_references(job, files, clean) for job in wanted]
+        pages = {job.source: _references(job, files, clean) for job in jobs if job.reference}
         remove_leftovers([job.target for job in wanted])
-        if execution.advance:
-            execution = replace(
-                execution, advance=partial(_share, execution.advance, 1 / len(found))
-            )
         # All is planned before the long work, so that a damaged file stops it at once.
-        planned = [
-            SeriesRestoration([date.observation for date in dates], first.settings, execution)
-            for dates in found.values()
-        ]
-        key, series = _spool_key(jobs, execution, inputs), []
-        for (name, dates), restoration in zip(found.items(), planned, strict=True):
+        prior = TASK.prior(execution.denoiser, first.settings)
+        observations = ([date.observation for date in dates] for dates in found.values())
+        plans = [TASK.plan(each, first.settings, prior)[0] for each in observations]
+        key, spools, references = _spool_key(jobs, execution, inputs), [], []
+        for name, dates in found.items():
             stem = _digest(os.fsencode(first.target.name), name)[:12]
             path = first.target.with_name(f".ered-{stem}.series")
             dtype = np.result_type(*(date.page[:1, :1] for date in dates))
-            shape = (len(dates), *dates[0].observation.shape)
-            spool = Spool(path, key or secrets.token_hex(), shape, dtype)
+            shape = dates[0].observation.shape
+            spools.append(Spool(path, key or secrets.token_hex(), (len(dates), *shape), dtype))
             if key is None:
-                stack.callback(spool.remove)
-            series.append(_Series(name, dates, restoration, spool, spool.done))
-            restoration.solve(spool)
-        for job, reference in zip(wanted, references, strict=True):
-            runs = _write(job, series, files, reference)
+                stack.callback(spools[-1].remove)
+            placed = (Placed(pages[x.page.path][x.page.index], x.extent, shape) for x in dates)
+            references.append(Stack(list(placed)) if pages else None)
+        measured = restore_into(plans, references, execution, spools)
+        restored: _Restored = defaultdict(dict)
+        for name, plan, spool, (run, totals) in zip(found, plans, spools, measured, strict=True):
+            runs = _date_records(name, plan, run, totals, spool)
+            for index, date in enumerate(found[name]):
+                restored[date.page.path][date.page.index] = date, spool, index, runs[index]
+        for job in wanted:
+            runs = _write(job, restored, files)
             if job is wanted[-1]:
-                for each in series:
-                    each.spool.remove()
+                for spool in spools:
+                    spool.remove()
             yield by_name(files(job.source).names, runs)

@@ -1,7 +1,8 @@
 """A series' result on disk, between its first tile and its last output.
 
-No date is complete before the last tile, so this is also what a stopped run goes on from. The file
-is a line of JSON, padded to a fixed length, and then the values as dates×H×W.
+No date is complete before the last tile, and a row of tiles with all dates would not fit in
+memory. An interrupted run also resumes from this file. It is a line of JSON, padded to a fixed
+length, and then the values as dates×H×W.
 """
 
 import json
@@ -23,7 +24,7 @@ _HEADER = 512  # bytes, which a disk writes whole
 
 
 class Spool:
-    """`key` is a digest of all that decides the values. A file with another one is replaced."""
+    """A `TileStore`. `key` is a digest of the job, and a file with another key is replaced."""
 
     def __init__(self, path: Path, key: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.path, self._shape, self._dtype = path, shape, dtype
@@ -35,6 +36,7 @@ class Spool:
             done = int(found["tiles"])
             if found == self._header | {"tiles": done} and path.stat().st_size == self._size:
                 self.done = done
+        self.resumed = self.done
         if not self.done:
             self._create()
 
@@ -61,10 +63,10 @@ class Spool:
         _, height, width = self._shape
         return _HEADER + ((date * height + row) * width + col) * self._dtype.itemsize
 
-    def put(self, rows: range, cols: range, core: Array) -> None:
+    def put(self, rows: slice, cols: slice, core: Array) -> None:
         with self._failing(), self.path.open("r+b") as file:
-            for date, plane in enumerate(core):
-                for row, line in zip(rows, plane.astype(self._dtype, copy=False), strict=True):
+            for date, plane in enumerate(np.moveaxis(core, 2, 0)):
+                for row, line in enumerate(plane.astype(self._dtype, copy=False), rows.start):
                     file.seek(self._offset(date, row, cols.start))
                     file.write(line.tobytes())
             # A tile counts only once it is on the disk.
@@ -74,11 +76,12 @@ class Spool:
             file.seek(0)
             file.write(json.dumps(self._header | {"tiles": self.done}).ljust(_HEADER).encode())
 
-    def get(self, date: int, rows: slice, cols: slice) -> Array:
+    def get(self, rows: slice, cols: slice, date: int | None = None) -> Array:
+        """H×W×dates, with all of them or only one."""
+        count, height, width = self._shape
+        shape = (count if date is None else 1, height, width, 1)
         with self._failing(), self.path.open("rb") as file:
-            _, height, width = self._shape
-            read = SharedFile(file).raw(self._offset(date), (1, height, width, 1), self._dtype)
-            return read(rows, cols)[..., 0]
+            return SharedFile(file).raw(self._offset(date or 0), shape, self._dtype)(rows, cols)
 
     def remove(self) -> None:
         with suppress(OSError):

@@ -17,7 +17,7 @@ from ered_onnx._files.output import losses
 from ered_onnx._files.output.samples import Output
 from ered_onnx._files.output.writer import Writer
 from ered_onnx._grid import Grid
-from ered_onnx._pipeline.series import check_dates_first
+from ered_onnx._pipeline.arrays import check_dates_first
 from ered_onnx._types import Array
 
 #: Row, column, height and width.

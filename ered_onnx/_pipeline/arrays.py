@@ -1,6 +1,6 @@
-"""`restore`, on arrays."""
+"""`restore`: an array in, an array out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from ered_onnx._grid import Grid
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
 from ered_onnx._records.observation import Observation
-from ered_onnx._records.results import Result
+from ered_onnx._records.results import Progress, Result
 from ered_onnx._records.settings import Settings, as_settings
-from ered_onnx._tasks import task_named
-from ered_onnx._types import Array, Denoise
+from ered_onnx._records.stack import Stack
+from ered_onnx._tasks import task_of
+from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError
 from ered_onnx.operators import Operator
 
@@ -27,6 +28,8 @@ class ArrayPage:
     full_scale: float
     #: Whether it is rows of pixels, and not the measurements of an operator.
     pictorial: bool
+    #: Whether the array is H×W×dates. Unlike the colours of a pixel, dates are invalid one by one.
+    series: bool = False
 
     @classmethod
     def of(cls, values: ArrayLike, radar: bool, name: str, pictorial: bool = True) -> "ArrayPage":
@@ -42,6 +45,17 @@ class ArrayPage:
             raise InputError(f"{array.dtype} has no usual white: pass uint8, uint16 or floats")
         array = array[..., 0] if pictorial and array.shape[2:] == (1,) else array
         return cls(array, np.iinfo(array.dtype).max if whole else 1, pictorial)
+
+    @classmethod
+    def of_dates(cls, values: ArrayLike, name: str) -> "ArrayPage":
+        """From dates×H×W, or from a list of dates, any of which may be masked."""
+        if isinstance(values, list | tuple) and values:
+            if len({np.shape(date) for date in values}) > 1:
+                raise InputError(f"the dates of {name} differ in size")
+            values = np.ma.stack(values) if any(map(np.ma.isMaskedArray, values)) else values
+        stack = np.asanyarray(values)
+        check_dates_first(stack.shape, name)
+        return replace(cls.of(stack[0], True, name), array=stack.transpose(1, 2, 0), series=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,8 +77,22 @@ class ArrayPage:
             values=self, name=name, full_scale=self.full_scale, units=units, modulus=modulus
         )
 
+    def observations(self) -> list[Observation]:
+        """One for each date of a series, and otherwise only one."""
+        if not self.series:
+            return [self.observation()]
+        dates = (replace(self, array=date, series=False) for date in self.array.transpose(2, 0, 1))
+        return [date.observation(f"date {index}") for index, date in enumerate(dates)]
+
+    def windowed(self) -> Windowed:
+        return Stack([date.values for date in self.observations()]) if self.series else self
+
+    def in_given_order(self, image: Array) -> Array:
+        """With the dates first again, if there are any."""
+        return image.transpose(2, 0, 1).copy() if self.series else image
+
     def like(self, values: Array) -> Array:
-        """Results back in this array's scale and type. The modulus of complex values stays real."""
+        """A result in this array's scale and type. The modulus of complex values stays real."""
         dtype = self.array.real.dtype
         if dtype.kind == "f":
             return values.astype(dtype)
@@ -77,7 +105,7 @@ class ArrayPage:
         stored, mask = np.ma.getdata(self.array), np.ma.getmask(self.array)
         holes = ~np.isfinite(stored) | mask
         if holes.any():
-            holes = grid.enlarge(np.asarray(np.atleast_3d(holes).any(2)))
+            holes = grid.enlarge(np.asarray(holes if self.series else np.atleast_3d(holes).any(2)))
             image[holes] = grid.enlarge(abs(stored) if stored.dtype.kind == "c" else stored)[holes]
         if not np.ma.isMaskedArray(self.array):
             return image
@@ -85,23 +113,10 @@ class ArrayPage:
         return np.ma.array(image, mask=mask, fill_value=np.real(self.array.fill_value))
 
 
-def _restore_stack(
-    stack: ArrayLike, reference: ArrayLike | None, settings: Settings, execution: Execution
-) -> Result:
-    from ered_onnx._pipeline.series import dates_of, restore_stack
-
-    def pages(values: ArrayLike, name: str) -> list[ArrayPage]:
-        return [ArrayPage.of(date, True, name) for date in dates_of(values, name)]
-
-    dates = pages(stack, "the observation")
-    clean = None if reference is None else pages(reference, "the reference")
-    observations = [date.observation(f"date {index}") for index, date in enumerate(dates)]
-    restored, run = restore_stack(observations, clean, settings, execution)
-    planes = [x.with_holes(x.like(plane), Grid()) for x, plane in zip(dates, restored, strict=True)]
-    image = np.stack(planes)
-    if isinstance(planes[0], np.ma.MaskedArray):
-        image = np.ma.array(np.ma.stack(planes), fill_value=planes[0].fill_value)
-    return Result(**vars(run), image=image)
+def check_dates_first(shape: tuple[int, ...], name: str) -> None:
+    # So narrow a scene is far more likely to be H×W×dates.
+    if len(shape) != 3 or not all(shape) or shape[2] < min(shape[0], shape[1] / 2):
+        raise InputError(f"{name} must be dates×H×W for a series, not of shape {shape}")
 
 
 def restore(
@@ -114,32 +129,78 @@ def restore(
     host_threads: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Restore an H×W or H×W×3 array. The result's `image` has its type, unclipped if float.
+    """Deblur, upscale, denoise or despeckle an array.
 
-    Black and white are those of the type, 0 and 1 for floats, unless the values say otherwise.
-    Radar is H×W in its own units. NaN, infinity and masked pixels are unobserved: they take no
-    part, and come back as they were. With `series=True` it is co-registered dates, dates×H×W.
+    Parameters
+    ----------
+    observation : array_like
+        An image, H×W or H×W×3. Black and white are those of its type, or 0 and 1 for floats,
+        unless its values say otherwise. Radar is H×W in its own units or, with ``series=True``,
+        co-registered dates as dates×H×W. NaN, infinite and masked pixels are unobserved: they
+        take no part, and come back as they were.
+    task : str, Settings or Operator
+        "deblur", "sr", "denoise" or "despeckle"; or all the settings at once; or a forward
+        model of your own, whose observation may have any shape.
+    denoiser : Denoiser or callable, optional
+        The prior: a `Denoiser`, or any function of (image, σ). By default the shipped models.
+    reference : array_like, optional
+        The clean image, against which the PSNR and SSIM are measured.
+    callback : callable, optional
+        Is given a `Progress` after each iteration. Returning True stops the iterations, which
+        in a large image are those of one tile.
+    host_threads : int, optional
+        How many tiles are worked on at once. By default 1 with a model on the CPU, and otherwise
+        one for each core, up to 8.
+    **settings
+        Fields of `Settings`, such as `kernel`, `noise`, `scale` or `looks`. What is left out is
+        estimated from the observation, or takes its default.
 
-    `task` is "deblur", "sr", "despeckle" or "denoise", and the keywords are the fields of
-    `Settings`, which may stand in its place. So may an `Operator` of your own, whose observation
-    has any shape. `denoiser` is a `Denoiser`, or any function of (image, σ); without one the
-    shipped models run. `callback` is given a `Progress` after each step, and stops the run, or
-    the tile of a large image, by returning True. `host_threads` is how many tiles are worked on
-    at once: by default 1 with a model on the CPU, and otherwise one for each core, up to 8.
+    Returns
+    -------
+    Result
+        Its `image` has the observation's type, and is not clipped if that is a float. The other
+        fields record the settings that were used, the estimates, the notes and the scores.
+
+    Raises
+    ------
+    InputError
+        If the observation or a setting cannot be used.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ered_onnx
+    >>> clean = np.kron([[0.2, 0.8], [0.8, 0.2]], np.ones((24, 24)))
+    >>> blurred = ered_onnx.degrade(clean, "deblur", kernel="gaussian:1.6", noise=2)
+    >>> result = ered_onnx.restore(blurred, "deblur", kernel="gaussian:1.6", noise=2)
+    >>> result.image.shape
+    (48, 48)
+    >>> ered_onnx.psnr(result.image, clean) > ered_onnx.psnr(blurred, clean) + 3
+    True
     """
     chosen = as_settings(task, settings)
-    kind = task_named(chosen.task)
+    kind = task_of(chosen)
+
+    def page_of(values: ArrayLike, name: str, pictorial: bool = True) -> ArrayPage:
+        if chosen.series:
+            return ArrayPage.of_dates(values, name)
+        return ArrayPage.of(values, kind.radar, name, pictorial)
+
+    def watch(step: Progress) -> bool | None:
+        assert callback
+        return callback(replace(step, image=page.in_given_order(step.image)))
+
     denoiser = shared() if denoiser is None else denoiser
-    execution = Execution(denoiser, callback, threads=thread_count(host_threads, denoiser))
-    if chosen.series:
-        return _restore_stack(observation, reference, chosen, execution)
-    page = ArrayPage.of(observation, kind.radar, "the observation", kind.pictorial)
-    clean = None if reference is None else ArrayPage.of(reference, kind.radar, "the reference")
-    (plan,) = kind.plan([page.observation()], chosen, kind.prior(denoiser, chosen))
+    threads = thread_count(host_threads, denoiser)
+    execution = Execution(denoiser, watch if callback else None, threads=threads)
+    page = page_of(observation, "the observation", kind.pictorial)
+    clean = None if reference is None else page_of(reference, "the reference").windowed()
+    (plan,) = kind.plan(page.observations(), chosen, kind.prior(denoiser, chosen))
     bands: list[Array] = []
     (run,) = restore_pages([plan], [clean], execution, lambda band: bands.append(page.like(band)))
     image = np.concatenate(bands) if bands[1:] else np.ascontiguousarray(bands[0])
+    bands.clear()
     if kind.pictorial:
-        image = page.with_holes(image, plan.observation.grid)
+        image = page.in_given_order(page.with_holes(image, plan.observation.grid))
         image = image.reshape(*image.shape[:2], *np.shape(observation)[2:])
     return Result(**vars(run), image=image)

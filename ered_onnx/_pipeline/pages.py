@@ -1,10 +1,11 @@
-"""Restoring an observation that is read by windows, and pushing its rows to a writer."""
+"""Restoring pages (images, bands or series) tile by tile, so that none has to fit in memory."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -20,7 +21,7 @@ from ered_onnx._tasks import task_of
 from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError
 
-#: Sees each step. Returning True stops the tile there.
+#: Is called after each iteration. Returning True stops that tile's iterations.
 Callback = Callable[[Progress], bool | None]
 
 
@@ -35,15 +36,47 @@ class Spread(Protocol):
 
 @dataclass(frozen=True)
 class Execution:
-    """What does the work, and who is told of it."""
+    """How a restoration runs: its denoiser, its parallelism, and its reports of progress."""
 
     denoiser: Denoise
     callback: Callback | None = None
-    #: Is given each share of a page as it gets done.
+    #: Is given the fraction of the work that was finished since its last call.
     advance: Callable[[float], None] | None = None
     spread: Spread | None = None
-    #: How many tiles the host works on at once, where nothing is spread.
+    #: How many tiles the host works on at once, if there is no `spread`.
     threads: int = 1
+
+
+class TileStore(Protocol):
+    """Takes the cores of a page's tiles, in reading order."""
+
+    #: How many of them it held before this run. Those are read back, and not solved again.
+    resumed: int
+
+    def put(self, rows: slice, cols: slice, core: Array) -> None: ...
+
+    def get(self, rows: slice, cols: slice) -> Array:
+        raise LookupError("this store keeps no tiles")
+
+
+@dataclass
+class _Rows(TileStore):
+    """Joins each row of tiles into a band of the page's `width`, and writes that."""
+
+    width: int
+    write: Callable[[Array], None]
+    resumed: int = 0
+
+    def put(self, rows: slice, cols: slice, core: Array) -> None:
+        if core.shape[1] == self.width:
+            self.write(core)
+            return
+        if cols.start == 0:
+            self._band = np.empty((len(core), self.width, *core.shape[2:]), core.dtype)
+        self._band[:, cols] = core
+        if cols.stop == self.width:
+            self.write(self._band)
+            del self._band
 
 
 def restore_pages(
@@ -53,56 +86,69 @@ def restore_pages(
     write: Callable[[Array], None],
 ) -> list[Run]:
     """`write` is given each page's result in turn, in bands of whole rows from the top down."""
+    stores = [_Rows(plan.observation.result_shape[1], write) for plan in plans]
+    return [run for run, _ in restore_into(plans, references, execution, stores)]
+
+
+def restore_into(
+    plans: Sequence[Plan],
+    references: Sequence[Windowed | None],
+    execution: Execution,
+    stores: Sequence[TileStore],
+) -> list[tuple[Run, Totals]]:
+    """Fill each page's store. Returns its record, and the measurements that this was made from."""
     if advance := execution.advance:
         execution = replace(execution, advance=lambda share: advance(share / len(plans)))
-    pages = [TiledPage(*page, execution) for page in zip(plans, references, strict=True)]
-    with ExitStack() as stack:
-        solved = solve_pages(pages, execution, stack)
-        return [page.assemble(solved, write) for page in pages]
-
-
-def solve_pages(
-    pages: Sequence["TiledPage"], execution: Execution, stack: ExitStack
-) -> Iterator[tuple[Array, Totals]]:
-    """The results of the pages' tiles, in order."""
-    tiles = (tile for page in pages for tile in page.tiles())
+    pages = [_TiledPage(*page, execution) for page in zip(plans, references, stores, strict=True)]
+    tiles = (page.tile(index) for page in pages for index in page.unsolved)
     # A callback sees the steps in their order.
-    threads = 1 if execution.callback else min(execution.threads, sum(p.count for p in pages))
-    if execution.spread:
-        return execution.spread(tiles)
-    if threads > 1:
-        return stack.enter_context(closing(solve_in_threads(tiles, execution.denoiser, threads)))
-    return (result for page in pages for result in page.solved())
+    count = sum(len(page.unsolved) for page in pages)
+    threads = 1 if execution.callback else min(execution.threads, count)
+    with ExitStack() as stack:
+        solved: Iterator[tuple[Array, Totals]]
+        if execution.spread:
+            solved = execution.spread(tiles)
+        elif threads > 1:
+            solved = solve_in_threads(tiles, execution.denoiser, threads)
+            stack.enter_context(closing(solved))
+        else:
+            solved = (page.solve(index) for page in pages for index in page.unsolved)
+        return [page.collect(solved) for page in pages]
 
 
-class TiledPage:
-    def __init__(self, plan: Plan, reference: Windowed | None, execution: Execution) -> None:
-        self._plan, self._execution, self._reference = plan, execution, reference
-        task = task_of(plan.settings)
+class _TiledPage:
+    """One page's tiles, numbered in reading order, from their reading to their store."""
+
+    def __init__(
+        self, plan: Plan, reference: Windowed | None, store: TileStore, execution: Execution
+    ) -> None:
+        self._plan, self._reference, self._store = plan, reference, store
+        task, self._execution = task_of(plan.settings), execution
         self._prior = task.prior(execution.denoiser, plan.settings)
-        self._scale, self._shape = plan.observation.grid.scale, plan.observation.result_shape
-        self._down, self._across = tiling.layout(plan, task, self._prior.info)
-        self.count, self._done = len(self._down) * len(self._across), 0.0
+        self._shape = plan.observation.result_shape
+        self._spans = list(product(*tiling.layout(plan, task, self._prior.info)))
+        self.count, self._done = len(self._spans), 0.0
+        self.unsolved = range(store.resumed, self.count)
         if reference is not None and tuple(reference.shape) != self._shape:
             raise InputError(
                 f"the reference has the shape {reference.shape} and the result {self._shape}"
             )
         self._scored = None if reference is None else task.scoring(plan, reference)
 
-    def tiles(self) -> Iterator[Tile]:
-        plan = self._plan
+    def _core(self, index: int) -> tuple[slice, slice]:
+        """Where a tile's core lies in the result."""
+        (down, across), scale = self._spans[index], self._plan.observation.grid.scale
+        return down.outer(scale), across.outer(scale)
+
+    def tile(self, index: int) -> Tile:
+        plan, (down, across), reference = self._plan, self._spans[index], None
+        values = tiling.read_window(plan.observation.values, down.window, across.window)
+        if self._reference is not None and self._scored:
+            clean = self._scored(self._reference[self._core(index)])
+            reference = Reference(clean.clip(0, 1), self._scored)
+        own = replace(plan, observation=plan.observation.holding(values))
         periodic = plan.settings.boundary == "periodic" and self.count == 1
-        for down in self._down:
-            rows = tiling.read_rows(plan.observation.values, down.window)
-            for across in self._across:
-                values = tiling.columns(rows, across.window) if self.count > 1 else rows
-                reference = None
-                if self._reference is not None and self._scored:
-                    clean = self._reference[down.outer(self._scale), across.outer(self._scale)]
-                    reference = Reference(self._scored(clean).clip(0, 1), self._scored)
-                own = replace(plan, observation=plan.observation.holding(values))
-                yield Tile(own, down, across, periodic, reference, sum(self._shape[:2]))
-            del rows
+        return Tile(own, down, across, periodic, reference, sum(self._shape[:2]))
 
     def _advance_to(self, tiles: float) -> None:
         if self._execution.advance:
@@ -110,36 +156,31 @@ class TiledPage:
         self._done = tiles
 
     def _watch(self, index: int, step: Step, image: Callable[[], Array]) -> bool:
-        steps = (self._plan.settings.iterations or 1) + self._plan.polished
+        steps = self._plan.steps
         self._advance_to(index + step.number / steps)
         if not self._execution.callback:
             return False
         place = {"steps": steps, "tile": index + 1, "tiles": self.count}
         return bool(self._execution.callback(Progress(**asdict(step), **place, image=image())))
 
-    def solved(self) -> Iterator[tuple[Array, Totals]]:
-        for index, tile in enumerate(self.tiles()):
-            yield solve(tile, self._execution.denoiser, partial(self._watch, index))
+    def solve(self, index: int, core: Array | None = None) -> tuple[Array, Totals]:
+        return solve(self.tile(index), self._execution.denoiser, partial(self._watch, index), core)
 
-    def assemble(
-        self, solved: Iterator[tuple[Array, Totals]], write: Callable[[Array], None]
-    ) -> Run:
+    def collect(self, solved: Iterator[tuple[Array, Totals]]) -> tuple[Run, Totals]:
+        """Move this page's results from `solved` to its store, and add up their measurements."""
         began, totals = time.perf_counter(), Totals()
-        for row in range(len(self._down)):
-            for column, across in enumerate(self._across):
+        for index in range(self.count):
+            if index in self.unsolved:
                 core, more = next(solved)
-                if len(self._across) == 1:
-                    band = core
-                else:
-                    band = band if column else np.empty((len(core), *self._shape[1:]), core.dtype)
-                    band[:, across.outer(self._scale)] = core
-                totals.add(more)
-                self._advance_to(row * len(self._across) + column + 1)
-            write(band)
-            del band
-        return self.record(self._plan, totals, time.perf_counter() - began)
+                self._store.put(*self._core(index), core)
+                del core
+            else:
+                more = self.solve(index, self._store.get(*self._core(index)))[1]
+            totals.add(more)
+            self._advance_to(index + 1)
+        return self._record(self._plan, totals, time.perf_counter() - began), totals
 
-    def record(self, plan: Plan, totals: Totals, seconds: float) -> Run:
+    def _record(self, plan: Plan, totals: Totals, seconds: float) -> Run:
         network = self._prior.network
         second = self._prior.second if plan.polished else None
         if count := totals.defects:

@@ -19,20 +19,31 @@ from ered_onnx.errors import DivergenceError, ModelError
 Watch = Callable[[Step, Callable[[], Array]], bool]
 
 
-def solve(tile: Tile, denoiser: Denoise, watch: Watch | None = None) -> tuple[Array, Totals]:
-    """The result in the tile's core, on the scale of the observation's values."""
+def solve(
+    tile: Tile, denoiser: Denoise, watch: Watch | None = None, core: Array | None = None
+) -> tuple[Array, Totals]:
+    """The result in the tile's core, on the scale of the observation's values.
+
+    Given the `core` that an earlier run made, it only measures that.
+    """
     task = task_of(tile.plan.settings)
     prior = task.prior(denoiser, tile.plan.settings)
     with np.errstate(over="ignore", invalid="ignore"):  # the iterates are checked instead
         solving = task.solve(tile, prior)
-        x, steps = _follow(tile, solving, watch)
-        core = solving.result(x)[tile.core()]
+        steps: list[StepTotals] = []
+        if core is None:
+            x, steps = _follow(tile, solving, watch)
+            core = solving.result(x)[tile.core()]
         totals = solving.inspect(core)
-        totals.steps = steps
         if tile.reference:
-            scored = _scored(tile, solving, core)
-            totals.squared_error = Mean.of_known((scored - tile.reference.core) ** 2)
-            totals.similarity = Mean.of_known(similarity(scored, tile.reference.core))
+            pair = _scored(tile, solving, core), tile.reference.core
+            dates = zip(totals.dates, *(np.moveaxis(x, -1, 0) for x in pair), strict=False)
+            for part, scored, clean in dates if totals.dates else [(totals, *pair)]:
+                part.squared_error = Mean.of_known((scored - clean) ** 2)
+                part.similarity = Mean.of_known(similarity(scored, clean))
+        for date in totals.dates:
+            totals.add(date)
+        totals.steps = steps
     totals.calls, totals.denoiser_seconds = prior.calls, prior.seconds
     totals.provider = prior.network.provider if prior.network and prior.calls else ""
     return core, totals

@@ -12,23 +12,26 @@ from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Windowed
 
 TILE = 1216
-# For a blur's data step, whose many arrays come on top of a row of tiles. An image that is about
-# one tile large is still taken whole.
+# Deblurring takes smaller tiles, since its data step needs many arrays, unless the image has so
+# few pixels that it can be taken whole.
 _BLUR_TILE, _WHOLE = 800, 1_600_000
 _BAND = 40_000_000  # values in a row of tiles; a very wide image gets flatter tiles
-_NEAR = 48  # beyond this many pixels a network's sight is faint, and counts a third
+_NEAR = 48  # pixels. A network's receptive field is weak beyond this radius, and counts a third
 
 
 def overlap(plan: Plan, task: Task, info: ModelInfo) -> int:
     """The context, in observed pixels, that a core needs on each side."""
-    sight = info.receptive_field // 2
-    sight = min(sight, _NEAR) + max(sight - _NEAR, 0) // 3
-    return math.ceil(task.context(plan, sight) / plan.observation.grid.scale)
+    radius = info.receptive_field // 2
+    radius = min(radius, _NEAR) + max(radius - _NEAR, 0) // 3
+    return math.ceil(task.context(plan, radius) / plan.observation.grid.scale)
 
 
 def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> list[Span]:
-    """Even cores of about `side`. Windows keep the image's phase on the network's grid, counted
-    from either end, so that a flipped tile is also denoised as the flipped image would be."""
+    """Cut an axis into equal cores of about `side`, each in a window with `margin` around it.
+
+    Windows start a `multiple` of pixels from the axis's start and stop one from its end. So a
+    network's downsampling meets a tile as it would the whole image, flipped or not.
+    """
     count = max(math.ceil((length - 2 * margin) / side), 1)
     step = math.ceil(length / count / multiple) * multiple
     result = []
@@ -41,14 +44,15 @@ def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> lis
 
 
 def layout(plan: Plan, task: Task, info: ModelInfo) -> list[list[Span]]:
-    """The spans down and across."""
+    """The spans of the tiles down the image, and across it."""
     settings, shape, scale = plan.settings, plan.observation.shape, plan.observation.grid.scale
     if not task.pictorial:
         return [[Span(range(side), range(side))] for side in shape[:2]]
     large = settings.kernel is not None and math.prod(shape[:2]) * scale**2 > _WHOLE
-    side = max((settings.tile or (_BLUR_TILE if large else TILE)) // scale, 1)
-    rows = _BAND // (math.prod(plan.observation.result_shape[1:]) * scale)
-    rows = side if settings.series else rows  # whose tiles are not gathered in rows
+    usual = plan.tile_side or (_BLUR_TILE if large else TILE)
+    side = max((settings.tile or usual) // scale, 1)
+    row = math.prod(plan.observation.result_shape[1:]) * scale
+    rows = side if plan.tile_side else _BAND // row
     fits = shape[0] <= min(side, rows) and shape[1] <= side
     margin = 0 if fits else overlap(plan, task, info)
     sides = (min(side, max(rows, 2 * margin, 1)), side)
@@ -62,18 +66,15 @@ def layout(plan: Plan, task: Task, info: ModelInfo) -> list[list[Span]]:
     return cut(wrap=settings.boundary == "periodic" and not whole)
 
 
-def read_rows(page: Windowed, rows: range) -> Array:
-    """Whole rows, which continue around the image's ends."""
-    height, parts, top = page.shape[0], [], rows.start
-    while top < rows.stop:
-        count = min(rows.stop - top, height - top % height)
-        parts.append(page[top % height : top % height + count, :])
-        top += count
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _pieces(window: range, length: int) -> list[slice]:
+    """The parts of an axis that a window covers, if the axis repeats beyond its ends."""
+    starts = range(window.start // length * length, window.stop, length)
+    return [slice(max(window.start - at, 0), min(window.stop - at, length)) for at in starts]
 
 
-def columns(rows: Array, window: range) -> Array:
-    """A copy, which continues around the image's sides."""
-    if window.start >= 0 and window.stop <= rows.shape[1]:
-        return rows[:, window.start : window.stop].copy()
-    return rows.take(window, 1, mode="wrap")
+def read_window(image: Windowed, down: range, across: range) -> Array:
+    """A window of an image, which continues periodically beyond its edges."""
+    rows, cols = _pieces(down, image.shape[0]), _pieces(across, image.shape[1])
+    if len(rows) == len(cols) == 1:
+        return image[rows[0], cols[0]]
+    return np.vstack([np.hstack([image[row, col] for col in cols]) for row in rows])

@@ -24,6 +24,13 @@ class Plan:
     polished: bool = False
     #: Whether the model for speckle may run in int8.
     quantised: bool = False
+    #: The side of square tiles, where the task knows better than the tiling what fits in memory.
+    tile_side: int | None = None
+
+    @property
+    def steps(self) -> int:
+        """How many iterates each tile has."""
+        return (self.settings.iterations or 1) + self.polished
 
     @property
     def noise(self) -> float:

@@ -76,6 +76,8 @@ class Totals:
     calls: int = 0
     denoiser_seconds: float = 0.0
     provider: str = ""
+    #: Of a series: the part that each date has in the measurements of the final result.
+    dates: list["Totals"] = field(default_factory=list)
 
     def _at(self, index: int) -> StepTotals:
         """A tile that has stopped keeps its error, and no longer changes."""
@@ -95,6 +97,9 @@ class Totals:
         self.calls += other.calls
         self.denoiser_seconds += other.denoiser_seconds
         self.provider = other.provider or self.provider
+        self.dates = self.dates or [Totals() for _ in other.dates]
+        for date, more in zip(self.dates, other.dates, strict=False):
+            date.add(more)
 
     def speckle(self) -> SpeckleCheck | None:
         if self.ratio.value is None:

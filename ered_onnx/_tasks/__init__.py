@@ -18,5 +18,5 @@ def task_named(name: str) -> "Task":
 def task_of(settings: "Settings") -> "Task":
     """The task that plans and solves. Users name a series by its dates' task, and a flag."""
     if settings.series:
-        return import_module(f"{__name__}.radar.series").TASK
+        return import_module(f"{__name__}.radar.multitemporal").TASK
     return task_named(settings.task)

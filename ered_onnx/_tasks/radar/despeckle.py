@@ -89,8 +89,7 @@ class Despeckling(Task):
             return radar.in_units(radar.finished(x), units)
 
         def inspect(core: Array) -> Totals:
-            observed = np.where(radar.holes[tile.core()], np.nan, tile.values[tile.core()])
-            return ratios(plan, (tile.down.core.start, tile.across.core.start), observed, core)
+            return ratios(plan, tile, np.where(radar.holes, np.nan, tile.values), core)
 
         start, iterates = radar_iterates(radar.logs, plan, prior)
         return Solving(start, iterates, result, inspect=inspect)
@@ -168,13 +167,13 @@ def _negative_share(page: Windowed) -> float:
     return len(negative) / max(np.isfinite(row).sum(), 1)
 
 
-def ratios(plan: RadarPlan, corner: tuple[int, int], observed: Array, core: Array) -> Totals:
-    """What `SpeckleCheck` is made from, for a window that starts at `corner`. Holes are NaN."""
-    before = to_intensity(observed, plan.units)
+def ratios(plan: RadarPlan, tile: Tile, observed: Array, core: Array) -> Totals:
+    """The sums for a `SpeckleCheck` of a tile's core. `observed` is its window, NaN at nodata."""
+    before = to_intensity(observed[tile.core()], plan.units)
     after = to_intensity(core, str(plan.settings.sar))
     data = ~np.isnan(before) & (after > 0)
     totals = Totals(ratio=Mean.of(before[data] / after[data]))
-    places = plan.calm - corner
+    places = plan.calm - (tile.down.core.start, tile.across.core.start)
     places = places[((places >= 0) & (places + BLOCK <= core.shape)).all(1)]
     if len(places):
         whole, *pair = (

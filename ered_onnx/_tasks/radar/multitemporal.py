@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,9 +15,11 @@ from ered_onnx._physics.speckle import from_intensity, to_intensity
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
+from ered_onnx._records.stack import Stack
 from ered_onnx._records.tile import Tile
+from ered_onnx._records.totals import Totals
 from ered_onnx._tasks.prior import Prior
-from ered_onnx._tasks.radar.despeckle import Despeckling, RadarPlan
+from ered_onnx._tasks.radar.despeckle import Despeckling, RadarPlan, ratios
 from ered_onnx._tasks.radar.fusion import REACH, Date, together
 from ered_onnx._tasks.radar.iterates import radar_iterates
 from ered_onnx._tasks.radar.tile import RadarTile
@@ -32,20 +34,6 @@ _VALUES, _SIDE = 20_000_000, 896
 _PATCHES = 32  # on which the dates are compared
 
 
-@dataclass(frozen=True)
-class Stack:
-    """Dates of one size, as H×W×dates. In memory each date stays in one piece."""
-
-    dates: Sequence[Windowed]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return *self.dates[0].shape, len(self.dates)
-
-    def __getitem__(self, window: tuple[slice, slice], /) -> Array:
-        return np.moveaxis(np.stack([date[window] for date in self.dates]), 0, 2)
-
-
 @dataclass(frozen=True, kw_only=True)
 class SeriesPlan(Plan):
     #: Each date as if it were alone, without its values.
@@ -57,6 +45,10 @@ class SeriesPlan(Plan):
     #: For the mean of all dates, and for a draft of it.
     mean: Plan
     mean_draft: Plan
+
+    @property
+    def steps(self) -> int:
+        return 2
 
 
 class SeriesDespeckling(Despeckling):
@@ -90,11 +82,18 @@ class SeriesDespeckling(Despeckling):
         def draft(plan: Plan) -> Plan:
             return self.for_fast(plan.choosing(quality="draft", iterations=None), prior)
 
-        side = min(math.isqrt(_VALUES // count) - 2 * REACH, _SIDE)
         whole = Observation(values=Stack([each.values for each in observations]), name=name)
         plan = SeriesPlan(
             observation=whole,
-            settings=replace(dates[0].settings, iterations=2, tile=settings.tile or side),
+            settings=replace(
+                dates[0].settings,
+                looks=np.median(looks),
+                correlation=np.median([date.settings.correlation for date in dates], 0),
+            ),
+            estimated=dates[0].estimated,
+            notes=dates[0].notes,
+            polished=dates[0].polished,
+            tile_side=min(math.isqrt(_VALUES // count) - 2 * REACH, _SIDE),
             dates=tuple(dates),
             drafts=tuple(map(draft, dates)),
             gains=tuple(gains.tolist()),
@@ -108,7 +107,17 @@ class SeriesDespeckling(Despeckling):
 
     def solve(self, tile: Tile, prior: Prior) -> Solving:
         series = _SeriesTile(tile, prior)
-        return Solving(np.moveaxis(series.start, 0, 2), series.iterates(), series.result)
+        start = np.moveaxis(series.start, 0, 2)
+        return Solving(start, series.iterates(), series.result, inspect=series.inspect)
+
+    def scoring(self, plan: Plan, reference: Windowed) -> Callable[[Array], Array]:
+        assert isinstance(plan, SeriesPlan) and isinstance(reference, Stack)
+        return partial(_by_date, list(map(super().scoring, plan.dates, reference.dates)))
+
+
+def _by_date(functions: Sequence[Callable[[Array], Array]], stack: Array) -> Array:
+    dates = [f(stack[..., index]).astype(stack.dtype) for index, f in enumerate(functions)]
+    return np.moveaxis(np.stack(dates), 0, 2)
 
 
 def _common_patches(dates: Sequence[RadarPlan]) -> Array:
@@ -132,7 +141,7 @@ class _SeriesTile:
 
     def __init__(self, tile: Tile, prior: Prior) -> None:
         assert isinstance(tile.plan, SeriesPlan)
-        self._plan, self._prior = tile.plan, prior
+        self._tile, self._plan, self._prior = tile, tile.plan, prior
         self._values = np.moveaxis(tile.values, 2, 0)
         self._holes = np.zeros(self._values.shape, bool)
         self.start = np.zeros(self._values.shape, np.float32)
@@ -201,6 +210,10 @@ class _SeriesTile:
             restored = from_intensity(intensity, str(plan.settings.sar))
             np.copyto(result[index], restored, where=~self._holes[index])
         return np.moveaxis(result, 0, 2)
+
+    def inspect(self, core: Array) -> Totals:
+        dates = zip(self._plan.dates, self._values, np.moveaxis(core, 2, 0), strict=True)
+        return Totals(dates=[ratios(plan, self._tile, *images) for plan, *images in dates])
 
 
 TASK = SeriesDespeckling()
