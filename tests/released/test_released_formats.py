@@ -1,4 +1,4 @@
-"""Files that 1.0.0 wrote open whole. `write_stored.py` says how they were made."""
+"""Files that each release wrote open whole. `write_stored.py` says how they were made."""
 
 import csv
 import hashlib
@@ -10,13 +10,21 @@ import numpy as np
 import onnx
 import pytest
 from PIL import Image
-from released_files import STORED, in_a_copy, stored  # noqa: F401
+from released_files import HERE, RELEASES, in_a_copy, stored  # noqa: F401
 from write_stored import bundle_output
 
 import ered_onnx
 
-WRITTEN_BY = stored("written-by.json")
 LEDGER = ".ered-onnx-job.jsonl"
+
+
+@pytest.fixture(params=RELEASES, autouse=True)
+def release(request):
+    return request.param
+
+
+def command(name):
+    return json.loads(Path("written-by.json").read_text())[name]
 
 
 def metadata(path):
@@ -51,12 +59,14 @@ def test_a_model_opens_with_all_of_its_metadata():
     np.testing.assert_allclose(denoiser(spot, 0.1)[..., 1], np.outer(line, line), atol=1e-5)
 
 
-def test_a_models_own_schedule_is_followed_and_the_general_one_fills_its_gaps():
+def test_a_models_own_schedule_is_followed_and_the_general_one_fills_its_gaps(release):
     how = {"kernel": "box:3", "noise": 2, "denoiser": ered_onnx.Denoiser("model.onnx", "cpu")}
     seen, clean = (np.asarray(Image.open(f"{each}/colour.png")) for each in ("inputs", "clean"))
     result = ered_onnx.restore(seen, "deblur", reference=clean, **how)
-    assert len(result.steps) == len(stored("schedule.json")["tables"]["deblur/default"]) == 2
-    assert result.psnr > stored("report.json")["runs"][0]["psnr"] - 1
+    assert (
+        len(result.steps) == len(stored("schedule.json", release)["tables"]["deblur/default"]) == 2
+    )
+    assert result.psnr > stored("report.json", release)["runs"][0]["psnr"] - 1
     assert len(ered_onnx.restore(seen, "sr", **how).steps) > 2
 
 
@@ -64,7 +74,7 @@ def test_a_bundle_runs_and_one_written_today_takes_its_place(run):
     old = bundle_output("bundle.onnx")
     np.testing.assert_allclose(old, np.load("bundle-output.npy"), atol=1e-4)
     assert "observation" in run("models", "bundle.onnx").out
-    assert run(*WRITTEN_BY["bundle"].replace("bundle.onnx", "today.onnx").split()).status == 0
+    assert run(*command("bundle").replace("bundle.onnx", "today.onnx").split()).status == 0
     np.testing.assert_allclose(bundle_output("today.onnx"), old, atol=0.05)
     then, now = metadata("bundle.onnx"), metadata("today.onnx")
     assert then.keys() <= now.keys()
@@ -72,12 +82,14 @@ def test_a_bundle_runs_and_one_written_today_takes_its_place(run):
     assert json.loads(then[settings]).items() <= json.loads(now[settings]).items()
 
 
-@pytest.mark.parametrize("folder", ["deblurred", "shipped", "radar", "hinted"])
-def test_a_folder_resumes_with_every_output_kept(run, folder):
-    outcome, before = run(*WRITTEN_BY[folder].split()), contents(STORED / folder)
-    assert outcome.status == 0
-    assert f"0 restored, {len(before)} already done, 0 failed" in outcome.out
-    assert contents(folder) == before
+def test_each_folder_resumes_with_every_output_kept(run):
+    folders = [ledger.parent.name for ledger in Path().glob(f"*/{LEDGER}")]
+    assert len(folders) >= 4
+    for folder in {*folders} & {"deblurred", "shipped", "radar", "hinted", "linear", "series"}:
+        before, outcome = contents(folder), run(*command(folder).split())
+        assert outcome.status == 0, folder
+        assert f"0 restored, {len(before)} already done, 0 failed" in outcome.out, folder
+        assert contents(folder) == before, folder
 
 
 def test_a_folder_resumes_with_what_is_missing_or_has_other_settings():
@@ -93,11 +105,11 @@ def test_a_folder_resumes_with_what_is_missing_or_has_other_settings():
     assert statuses(3) == ["restored", "restored"]
 
 
-def test_a_report_has_every_key_that_it_had(run):
+def test_a_report_has_every_key_that_it_had(run, release):
     for name in ("report.json", f"deblurred/{LEDGER}"):
         Path(name).unlink()
-    assert run(*WRITTEN_BY["deblurred"].split()).status == 0
-    then, now = stored("report.json"), json.loads(Path("report.json").read_text())
+    assert run(*command("deblurred").split()).status == 0
+    then, now = stored("report.json", release), json.loads(Path("report.json").read_text())
     assert then.keys() <= now.keys()
     for old, new in zip(then["runs"], now["runs"], strict=True):
         assert old.keys() <= new.keys() and old["settings"].keys() <= new["settings"].keys()
@@ -106,14 +118,15 @@ def test_a_report_has_every_key_that_it_had(run):
         assert all(Path(new[key]) == Path(old[key]) for key in ("input", "output", "model"))
 
 
-def test_finished_cases_of_a_bench_are_not_run_again(run, monkeypatch):
+def test_finished_cases_of_a_bench_are_not_run_again(run, monkeypatch, release):
     # By design a case belongs to the release that measured it.
-    monkeypatch.setattr("ered_onnx._bench.scores.__version__", "1.0.0")
-    assert "cases run: 0" in run(*WRITTEN_BY["bench"].split()).out
-    assert Path("bench/cases.jsonl").read_bytes() == (STORED / "bench/cases.jsonl").read_bytes()
+    monkeypatch.setattr("ered_onnx._bench.scores.__version__", release)
+    assert "cases run: 0" in run(*command("bench").split()).out
+    original = HERE / release
+    assert Path("bench/cases.jsonl").read_bytes() == (original / "bench/cases.jsonl").read_bytes()
     then, now = (
         list(csv.DictReader((folder / "bench/tables.csv").read_text().splitlines()))
-        for folder in (STORED, Path())
+        for folder in (original, Path())
     )
     for old, new in zip(then, now, strict=True):
         # The observation's own score is not stored, and is measured afresh.

@@ -1,10 +1,8 @@
-"""Today's signatures, fields and options hold those of 1.0.0. They may hold more."""
+"""Today's signatures, fields and options hold those of each release. They may hold more."""
 
 import pytest
 import surface
-from released_files import stored
-
-LIBRARY, COMMANDS = stored("library.json"), stored("commands.json")
+from released_files import RELEASES, stored
 
 
 def breaks(old, new):
@@ -45,10 +43,11 @@ def test_the_comparison_tells_additions_from_breaks(new, expected):
     assert list(breaks(surface.parameters(lambda a, b=1: 0), surface.parameters(new))) == expected
 
 
-def test_the_library_has_all_that_it_had():
-    today, faults = surface.library(), []
-    assert LIBRARY.keys() <= today.keys()
-    for name, old in LIBRARY.items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_library_has_all_that_it_had(release):
+    then, today, faults = stored("library.json", release), surface.library(), []
+    assert then.keys() <= today.keys()
+    for name, old in then.items():
         new = today[name]
         faults += [f"{name}: {why}" for why in breaks(old["parameters"], new["parameters"])]
         if "fields" not in old:
@@ -64,12 +63,13 @@ def test_the_library_has_all_that_it_had():
     assert not faults
 
 
-def test_the_commands_have_all_that_they_had():
-    today = surface.commands()
-    assert COMMANDS.keys() <= today.keys()
-    had = {name.split()[0] for name in COMMANDS}
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_commands_have_all_that_they_had(release):
+    then, today = stored("commands.json", release), surface.commands()
+    assert then.keys() <= today.keys()
+    had = {name.split()[0] for name in then}
     for name, new in today.items():
-        old = COMMANDS.get(name)
+        old = then.get(name)
         if old is None:
             assert not (new["required"] and name.split()[0] in had), name
             continue

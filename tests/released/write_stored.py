@@ -2,7 +2,7 @@
 
 The release itself must do the writing, so put its checkout first on the path:
 
-    git worktree add ../release f891616
+    git worktree add ../release c0f260f
     PYTHONPATH=../release python tests/released/write_stored.py
 
 A folder that exists is never written again: the tests are there to show that it still opens.
@@ -32,6 +32,12 @@ COMMANDS = {
     "--correlation 0 --quality draft",
     "hinted": "restore inputs -o hinted --task sr --noise 1 --model foreign.onnx --model-white 255 "
     "--precision full --transform rotation",
+    "linear": "restore inputs -o linear --task deblur --psf box:3 --noise 2 --tone-curve srgb "
+    "--black 0 --model model.onnx",
+    "series": "restore dates -o series --task despeckle --sar amplitude --series --looks 4 "
+    "--correlation 0 --quality draft",
+    "kernel": "restore inputs/grey.png -o kernel/grey.png --task deblur --psf line:3,30 --noise 2 "
+    "--model model.onnx --save-kernel kernel/psf.txt",
     "bundle": "bundle -o bundle.onnx --task deblur --boundary periodic --iterations 2 "
     "--model model.onnx",
     "bench": "bench -o bench --pictures clean --kernel box:3 --model model.onnx --device cpu "
@@ -70,22 +76,26 @@ def write_models():
     onnx.save(model, "foreign.onnx")
 
 
-def write_pictures():
+def write_images():
     waves = 0.5 + 0.3 * np.sin(np.add.outer(np.arange(16) / 3, np.arange(18) / 2))
-    pictures = {"grey.png": waves, "colour.png": waves[..., None] * [1, 0.8, 0.6]}
-    for name, clean in pictures.items():
+    images = {"grey.png": waves, "colour.png": waves[..., None] * [1, 0.8, 0.6]}
+    for name, clean in images.items():
         seen = ered_onnx.degrade(clean, "deblur", kernel="box:3", noise=2)
         for folder, values in (("clean", clean), ("inputs", seen)):
             Path(folder).mkdir(exist_ok=True)
             Image.fromarray((values * 255).round().astype(np.uint8)).save(Path(folder, name))
+    Path("dates").mkdir()
+    for date in range(2):
+        seen = ered_onnx.degrade(waves, "despeckle", looks=4, sar="amplitude", seed=date)
+        Image.fromarray((seen * 120).round().astype(np.uint8)).save(f"dates/{date}.png")
 
 
 def bundle_output(path):
     import onnxruntime
 
-    picture = np.asarray(Image.open("inputs/colour.png"), np.float32) / 255
+    image = np.asarray(Image.open("inputs/colour.png"), np.float32) / 255
     session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    feeds = {"observation": picture, "kernel": np.ones((3, 3), "f4"), "noise": np.full(1, 2, "f4")}
+    feeds = {"observation": image, "kernel": np.ones((3, 3), "f4"), "noise": np.full(1, 2, "f4")}
     return session.run(["restored"], feeds)[0]
 
 
@@ -106,7 +116,7 @@ if __name__ == "__main__":
     Path("library.json").write_text(one_entry_a_line(surface.library()))
     Path("commands.json").write_text(one_entry_a_line(surface.commands()))
     write_models()
-    write_pictures()
+    write_images()
     for command in COMMANDS.values():
         if cli.main(command.split(), standalone_mode=False):
             sys.exit(f"failed: {command}")
