@@ -45,6 +45,7 @@ def _within(inner: range, outer: range) -> slice:
 
 
 def _kind(frame: Frame) -> str:
+    """How the frame is georeferenced, in words."""
     geo = frame.geo
     if geo and not geo.transform.is_identity:
         return "a geotransform"
@@ -58,7 +59,7 @@ def _points(geo: Any) -> Array:
 
 
 def _shifts(frame: Frame, first: Frame) -> Array:
-    """How far down and across some of the frame's pixels lie in `first`. Raises the obstacle."""
+    """How far down and across some of the frame's pixels lie in `first`, or a ValueError."""
     kind, geo, base = _kind(frame), frame.geo, first.geo
     if kind != _kind(first):
         raise ValueError(f"it has {kind}, and not {_kind(first)}")
@@ -91,7 +92,7 @@ def _extent(frame: Frame, first: Frame) -> Extent:
 
 
 def extents(frames: Sequence[Frame], names: Sequence[str]) -> list[Extent]:
-    """In the pixels of the first frame."""
+    """Each frame's extent, in the pixels of the first. One on another grid is refused by name."""
     found = []
     for frame, name in zip(frames, names, strict=True):
         try:

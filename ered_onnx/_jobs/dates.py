@@ -19,7 +19,7 @@ _POLARISATION = re.compile("(?<![A-Z])[HV]{2}(?![A-Z])")
 @dataclass(frozen=True)
 class Date:
     page: FilePage
-    #: On the grid of its series.
+    #: The rows and columns that it covers on the grid of its series.
     extent: Extent
     observation: Observation
 
@@ -31,7 +31,7 @@ def _polarisation(*names: str) -> str:
 
 
 def _series_names(images: Sequence[ImageFile]) -> list[list[str]]:
-    """For each page of each file."""
+    """For each page of each file, the name of its series: a polarisation, a band or nothing."""
     stated = [
         [
             _polarisation(name, *(x.path.stem, x.path.parent.name) * (len(x.pages) == 1))
@@ -65,7 +65,7 @@ def _in_window(extent: Extent, window: Crop, name: str) -> Extent:
 def find_series(
     paths: Sequence[Path], window: Crop | None, files: OneOpen
 ) -> dict[str, list[Date]]:
-    """By polarisation. `window` is in the first date's pixels, and sets the crops of `files`."""
+    """Each series' dates, by its name. `files` is set to crop to the first date's `window`."""
     images = [files(path) for path in paths]  # for what they state: all but the last are closed
     frames = [(x.path, frame) for x in images for frame in x.frames]
     names = [

@@ -1,4 +1,4 @@
-"""Radar products, whose folders hold more than echoes.
+"""Radar products, whose folders hold more than backscatter.
 
 Sentinel-1's SAFE has its rasters in `measurement`, beside previews and logos. SNAP's BEAM-DIMAP has
 its bands in `NAME.data`, beside grids of latitudes and angles.
@@ -23,7 +23,7 @@ def _absolute(path: Path) -> Path:
 
 
 def _product(file: Path) -> Path | None:
-    """The SAFE folder, which may have been renamed."""
+    """The SAFE folder that holds the file, if any. It may have been renamed."""
     for folder in _absolute(file).parents[:4]:
         named = folder.suffix.upper() == ".SAFE" or (folder / "manifest.safe").is_file()
         if named and (folder / _RASTERS).is_dir():
@@ -67,7 +67,7 @@ def measurements(
 
 
 def units(image: ImageFile) -> str | None:
-    """Those that the file states. A GRD's digital numbers are amplitudes, stated or not."""
+    """The radar units that the file states. A GRD's digital numbers are always amplitudes."""
     if image.units or not image.radar:
         return image.units
     plain = image.frames[0].dtype == np.uint16 and _is_raster(image.path)

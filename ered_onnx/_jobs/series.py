@@ -28,7 +28,7 @@ from ered_onnx._records.totals import Totals
 from ered_onnx._tasks.radar.multitemporal import TASK, SeriesPlan
 from ered_onnx.errors import InputError
 
-_SAMPLES = 1 << 21  # of a file that are written at once
+_SAMPLES = 1 << 21  # the most values of a file that are written at once
 # A spool's key is made as this release made it, whose spools therefore still resume: from its
 # number, and from its settings in its order. Later settings count where they are given.
 _KEY_RELEASE = "1.1.0"
@@ -47,13 +47,13 @@ def _digest(*parts: object) -> str:
 
 
 def inputs_digest(inputs: Sequence[Entry]) -> str:
-    """Of the contents alone, since a copied folder has new times."""
+    """A digest of the inputs' contents, without their times, which change when they are copied."""
     files = (file for entry in inputs for file in (entry["input"], *entry["sidecars"]))
     return _digest(*(file.get("sha256") for file in files))
 
 
 def _spool_key(jobs: Sequence[Job], execution: Execution, inputs: str | None) -> str | None:
-    """None where nothing tells whether an earlier run would have made the same tiles."""
+    """A digest of all that decides the tiles. None if a user's function has a part in them."""
     denoiser, settings = execution.denoiser, jobs[0].settings
     named = isinstance(settings.transform, str | None)
     if not isinstance(denoiser, Denoiser) or execution.callback or not named:
@@ -131,7 +131,7 @@ def run_series(
     kept: Collection[Path] = (),
     inputs: str | None = None,
 ) -> Generator[dict[str, Run]]:
-    """Yields the records of its pages as each target is written, but for those `kept`.
+    """Write each job's target, except those in `kept`, and yield the records of its pages.
 
     The jobs differ only in their files. `inputs` is their digest, if it is known.
     """

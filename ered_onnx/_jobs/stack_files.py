@@ -23,7 +23,7 @@ from ered_onnx._types import Array
 #: Row, column, height and width.
 Crop = tuple[int, int, int, int]
 _MOST_BANDS = 16  # of an array that is H×W×bands
-_SAMPLES = 32_000_000  # that are read at once, which is more than a tile has
+_SAMPLES = 32_000_000  # the most values that are read at once: more than a tile has
 
 
 def _open_array(path: Path) -> ImageFile | None:
@@ -52,8 +52,8 @@ def _open_array(path: Path) -> ImageFile | None:
         return ImageFile(path, [frame(date) for date in range(count)], True, stack.pop_all().close)
 
 
-def _remembering(frame: Frame) -> Frame:
-    """Every band of a window is read in turn, and a reader decodes them all each time."""
+def _cached(frame: Frame) -> Frame:
+    """The frame with its last window cached: bands are read in turn, and decoded all at once."""
 
     @lru_cache(1)
     def window(top: int, bottom: int, left: int, right: int) -> Array:
@@ -63,7 +63,7 @@ def _remembering(frame: Frame) -> Frame:
 
 
 class OneOpen:
-    """A reader keeps what it has decoded, so fifty open files would hold fifty rows of tiles."""
+    """Opens files one at a time, since each open reader caches a row of decoded tiles."""
 
     def __init__(self, only_file: bool) -> None:
         self._only_file = only_file
@@ -78,7 +78,7 @@ class OneOpen:
             image = _open_array(path) if self._only_file else None
             image = image or open_image(path, radar=True)
             if len(image.frames) == 1 and image.frames[0].samples > 1:
-                image = replace(image, frames=[_remembering(image.frames[0])])
+                image = replace(image, frames=[_cached(image.frames[0])])
             self._image = image
         if path not in self.crops:
             return self._image
@@ -113,13 +113,13 @@ def _stays_an_array(path: Path, like: ImageFile) -> bool:
 
 
 def check_result(path: Path, like: ImageFile) -> list[str]:
-    """As `check_output`."""
+    """Refuse a format that cannot hold the result, and otherwise list what it will lose."""
     return [] if _stays_an_array(path, like) else check_output(path, like)
 
 
 @contextmanager
 def create_result(path: Path, like: ImageFile, units: str | None) -> Iterator[Writer]:
-    """As `create_image`."""
+    """Write a result as `like` was stored, which for an array of dates is dates×H×W."""
     if not _stays_an_array(path, like):
         with create_image(path, like, Grid(), units) as writer:
             yield writer

@@ -1,7 +1,7 @@
-"""The number of looks and the spatial correlation of speckle, from a scene's calmest blocks.
+"""Speckle's equivalent number of looks (ENL) and spatial correlation, from homogeneous blocks.
 
-Half the mean squared difference of log intensities d pixels apart is ψ′(L)(1 − ρ(d)) for speckle.
-It levels off within a few pixels; whatever still rises beyond them is the scene.
+The variogram, half the mean squared difference of log intensities d pixels apart, is
+ψ′(L)(1 − ρ(d)) for speckle. It reaches its sill within a few pixels; any further rise is the scene.
 """
 
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ _WHITE_BELOW = 0.1  # a smaller correlation is within the error of this estimate
 class Speckle:
     looks: float
     correlation: tuple[float, float]
-    #: The row and column of each calm block that they were measured on.
-    calm: Array
+    #: The row and column of each homogeneous block that they were measured on.
+    homogeneous: Array
 
 
 def _mean(values: Array, axis: tuple[int, ...] | None = None) -> Array:
@@ -40,18 +40,19 @@ def _cut(patches: Array, tall: int, wide: int) -> Array:
 
 
 def _variogram(blocks: Array, axis: int) -> Array:
-    """One row for each block, one column for each lag."""
+    """Along an axis: one row for each block, and one column for each lag."""
     lines = np.moveaxis(blocks, axis, 1)
     return np.stack([_mean((lines[:, d:] - lines[:, :-d]) ** 2, (1, 2)) / 2 for d in _LAGS], 1)
 
 
 def _looks(variance: float) -> float:
+    """The ENL of speckle whose logarithm has this variance."""
     looks = np.geomspace(MOST_LOOKS, 0.3, 400)
     return float(np.interp(variance, special.polygamma(1, looks), looks))
 
 
 def _intensity_correlation(of_logs: float, looks: float) -> float:
-    """Invert cov(log I, log I′) = Σ ρᵏ B(k, L) / k."""
+    """From that of the logarithms, by inverting cov(log I, log I′) = Σ ρᵏ B(k, L) / k."""
     rho, k = np.linspace(0, 0.95, 96), np.arange(1, 200)
     covariance = (rho[:, None] ** k * special.beta(k, looks) / k).sum(1)
     found = float(np.interp(of_logs, covariance / special.polygamma(1, looks), rho))
@@ -61,7 +62,7 @@ def _intensity_correlation(of_logs: float, looks: float) -> float:
 def estimate_speckle(
     logs: Array, corners: Array, known_looks: float | None = None
 ) -> Speckle | None:
-    """`logs` is N×h×w log intensity, NaN where there is none. None if there is too little."""
+    """From N×h×w patches of log intensity at `corners`, NaN at nodata. None if too few pixels."""
     if not len(logs) or min(logs.shape[1:]) < 8:
         return None
     tall, wide = (min(BLOCK, side) for side in logs.shape[1:])
@@ -77,14 +78,14 @@ def estimate_speckle(
         return Speckle(MOST_LOOKS, (0.0, 0.0), places[:0]) if filled.max() == 1 else None
     blocks, places, variograms = blocks[usable], places[usable], variograms[usable]
 
-    # Calm is judged by coarse means, which hold little of the speckle that is then measured.
+    # Homogeneity is judged by coarse means, which hold little of the speckle that is then measured.
     coarse = _mean(_cut(blocks, 4, 4), (3, 4))
-    unrest = _mean((coarse - _mean(coarse, (1, 2))[:, None, None]) ** 2, (1, 2))
-    calm = unrest <= 2.5 * np.quantile(unrest, 0.08)
+    variance = _mean((coarse - _mean(coarse, (1, 2))[:, None, None]) ** 2, (1, 2))
+    homogeneous = variance <= 2.5 * np.quantile(variance, 0.08)
     # A point target barely moves a mean of logs, but it is far outside any speckle.
     total = variograms[..., 2:].mean((1, 2))
-    calm &= total <= 1.6 * np.median(total[calm])
-    curves = variograms[calm].mean(0)
+    homogeneous &= total <= 1.6 * np.median(total[homogeneous])
+    curves = variograms[homogeneous].mean(0)
 
     # The sill is the far lags' line, taken back to where a smooth scene has not begun to rise.
     far = curves.mean(0)[2:]
@@ -97,4 +98,4 @@ def estimate_speckle(
         # With many looks, fine texture passes for correlation unless the true sill is known.
         sill = min(sill, float(special.polygamma(1, known_looks)))
     down, across = (_intensity_correlation(1 - near / sill, looks) for near in curves[:, 0])
-    return Speckle(float(f"{looks:.3g}"), (down, across), places[calm])
+    return Speckle(float(f"{looks:.3g}"), (down, across), places[homogeneous])

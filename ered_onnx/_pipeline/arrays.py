@@ -101,7 +101,7 @@ class ArrayPage:
         return scaled.round().clip(limits.min, limits.max).astype(dtype)
 
     def with_holes(self, image: Array, grid: Grid) -> Array:
-        """The result, with this array's unobserved pixels and its mask as they came."""
+        """The result, with this array's invalid pixels and its mask put back."""
         stored, mask = np.ma.getdata(self.array), np.ma.getmask(self.array)
         holes = ~np.isfinite(stored) | mask
         if holes.any():

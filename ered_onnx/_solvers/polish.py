@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 from ered_onnx._arrays import NUMPY, Arrays, Tensor
 
-# The share of the removed speckle that is put back: for one look, for very many, and the looks
-# at which it is halfway.
+# The gradient step, which is the fraction of the removed speckle that is put back: for one look
+# and for very many. HALFWAY is the ENL at which it lies midway between them.
 STEPS, HALFWAY = (0.5, 0.7), 20
-SIGMA = 1.05  # times that share: a little more, since the estimate has an error of its own
+SIGMA = 1.05  # the denoiser's σ over the speckle that is put back, as the estimate errs too
 SHARE = 0.6  # of the denoiser's estimate in the result
 TRUST = 0.6  # the largest change, in standard deviations of the speckle
 
@@ -23,11 +23,11 @@ def polish(
     denoise: Callable[[Tensor, Tensor], Tensor],
     xp: Arrays = NUMPY,
 ) -> Tensor:
-    """All in log intensity. The residual is taken in amplitude, where it is nearly Gaussian."""
+    """Images are log intensities. The residual is in amplitude, where it is nearly Gaussian."""
     deviation = looks**-0.5
     residual = 2 * (xp.exp((observed - estimate) / 2 + 1 / (8 * looks)) - 1)
     step = STEPS[1] + (STEPS[0] - STEPS[1]) / (1 + (looks / HALFWAY) ** 2)
     change = denoise(estimate + step * residual, SIGMA * step * deviation) - estimate
-    # It knows no edges of tens of decibels, and would blur them.
+    # The denoiser knows no edges of tens of decibels, and would blur them.
     most = TRUST * deviation
     return estimate + SHARE * xp.minimum(xp.maximum(change, -most), most)

@@ -25,23 +25,24 @@ from ered_onnx._tasks.task import Solving, Task
 from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
 
-# For white speckle, and for correlated: that comes in whole scenes, where speed counts for more.
+# Calls of the network for white speckle, and for correlated speckle. The latter comes in whole
+# scenes, where speed counts for more.
 _CALLS = {"default": (4, 2), "draft": (1, 1), "best": (4, 4)}
 # From this many pixels, correlated speckle gets one call in int8 where the model and the precision
 # allow it, within the looks and the correlation for which that form is calibrated.
 LARGE_SCENE, _QUANTISED_LOOKS, _QUANTISED_CORRELATION = 2_000_000, 16, 0.8
-_LEVEL_REACH = 48  # of the matching of local means
+_LEVEL_REACH = 48  # pixels over which local means are matched
 
 
 @dataclass(frozen=True, kw_only=True)
 class RadarPlan(Plan):
-    #: Those of the observation's values. The settings have those of the result.
+    #: The units of the observation's values. `settings.sar` has those of the result.
     units: str
     #: The median log intensity.
     centre: float
-    #: The row and column of each of the calmest blocks.
-    calm: Array
-    #: Whether the whole observation has `LARGE_SCENE` pixels, which a tile could not tell.
+    #: The row and column of each of the most homogeneous blocks, where the ENL is measured.
+    homogeneous: Array
+    #: Whether the whole observation has at least `LARGE_SCENE` pixels.
     large: bool
 
 
@@ -61,12 +62,15 @@ class Despeckling(Task):
         settings = plan.settings
         assert isinstance(plan, RadarPlan) and settings.looks
         quality, correlated = settings.quality or "default", any(settings.correlation)
-        usual = (
+        calibrated = (
             settings.looks <= _QUANTISED_LOOKS
             and max(settings.correlation) <= _QUANTISED_CORRELATION
         )
         able = quality != "best" and bool(prior.network and prior.network.despeckles_quantised)
-        plan, calls = replace(plan, quantised=plan.large and correlated and usual and able), None
+        plan, calls = (
+            replace(plan, quantised=plan.large and correlated and calibrated and able),
+            None,
+        )
         if prior.info.noise == "log-speckle":
             calls = 1 if plan.quantised else min(_CALLS[quality][correlated], group_size(settings))
         elif correlated and prior.scheduled:
@@ -89,7 +93,7 @@ class Despeckling(Task):
             return radar.in_units(radar.finished(x), units)
 
         def inspect(core: Array) -> Totals:
-            return ratios(plan, tile, np.where(radar.holes, np.nan, tile.values), core)
+            return speckle_totals(plan, tile, np.where(radar.holes, np.nan, tile.values), core)
 
         start, iterates = radar_iterates(radar.logs, plan, prior)
         return Solving(start, iterates, result, inspect=inspect)
@@ -117,7 +121,8 @@ def _amplitude(units: str, peak: float, values: Array) -> Array:
     return to_amplitude(values, units) / peak
 
 
-def _planned(observation: Observation, settings: Settings) -> Plan:
+def _planned(observation: Observation, settings: Settings) -> RadarPlan:
+    """Settle the units, and estimate the ENL and the correlation where they are not given."""
     name, asked = observation.name, settings.sar or observation.units
     if asked is None:
         raise InputError(f"{name} does not say its units: give --sar amplitude, intensity or db")
@@ -125,11 +130,11 @@ def _planned(observation: Observation, settings: Settings) -> Plan:
     if observation.units not in (None, units):
         notes.append(f"reading {name} as {units}, though it is labelled {observation.units}")
 
-    def has_echo(patches: Array) -> Array:
-        echo = np.isfinite(patches) if units == "db" else patches > 0
-        return (echo.mean((1, 2)) > 0.02) & varies(patches)
+    def has_backscatter(patches: Array) -> Array:
+        valid = np.isfinite(patches) if units == "db" else patches > 0
+        return (valid.mean((1, 2)) > 0.02) & varies(patches)
 
-    sample = draw_sample(observation.values, has_echo)
+    sample = draw_sample(observation.values, has_backscatter)
     # Noise removal can leave half of a dark sea negative. In decibels, all but a town is.
     most = 0.9 if len(sample.patches) else 0.5
     if units != "db" and _negative_share(observation.values) > most:
@@ -141,39 +146,39 @@ def _planned(observation: Observation, settings: Settings) -> Plan:
     speckle = estimate_speckle(logs, sample.corners, settings.looks)
     if speckle is None and settings.looks is None and known.size > 1:
         raise InputError(f"{name} has too few pixels to estimate the looks: give --looks")
-    guessed = {
+    estimates = {
         "looks": speckle.looks if speckle else 1.0,
         "correlation": speckle.correlation if speckle else (0.0, 0.0),
     }
-    guessed = {key: value for key, value in guessed.items() if getattr(settings, key) is None}
+    estimates = {key: value for key, value in estimates.items() if getattr(settings, key) is None}
     plan = RadarPlan(
         observation=observation,
         settings=replace(settings, sar=asked),
         notes=tuple(notes),
         units=units,
         centre=float(np.median(known)) if known.size else 0.0,
-        calm=speckle.calm if speckle else sample.corners[:0],
+        homogeneous=speckle.homogeneous if speckle else sample.corners[:0],
         large=math.prod(observation.shape) >= LARGE_SCENE,
     )
-    return plan.estimating(**guessed) if speckle else plan.choosing(**guessed)
+    return plan.estimating(**estimates) if speckle else plan.choosing(**estimates)
 
 
 def _negative_share(page: Windowed) -> float:
-    """Of the middle row."""
+    """The fraction of the middle row's values that are negative, and no nodata marker."""
     row = page[page.shape[0] // 2 : page.shape[0] // 2 + 1, :]
     negative = row[row < 0]
-    # One value over and over is a mark for no data, and is the lowest.
+    # A nodata marker is the lowest value, many times over.
     negative = negative[negative > negative.min(initial=0)]
     return len(negative) / max(np.isfinite(row).sum(), 1)
 
 
-def ratios(plan: RadarPlan, tile: Tile, observed: Array, core: Array) -> Totals:
+def speckle_totals(plan: RadarPlan, tile: Tile, observed: Array, core: Array) -> Totals:
     """The sums for a `SpeckleCheck` of a tile's core. `observed` is its window, NaN at nodata."""
     before = to_intensity(observed[tile.core()], plan.units)
     after = to_intensity(core, str(plan.settings.sar))
     data = ~np.isnan(before) & (after > 0)
     totals = Totals(ratio=Mean.of(before[data] / after[data]))
-    places = plan.calm - (tile.down.core.start, tile.across.core.start)
+    places = plan.homogeneous - (tile.down.core.start, tile.across.core.start)
     places = places[((places >= 0) & (places + BLOCK <= core.shape)).all(1)]
     if len(places):
         whole, *pair = (

@@ -1,4 +1,4 @@
-"""Putting the Gamma likelihood, or a model for speckle, and a method together."""
+"""The iterates of a despeckling: by a network for speckle, or by the Gamma likelihood."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,6 +21,7 @@ from ered_onnx.transforms import named
 
 
 def _speckle_terms(logs: Array, plan: Plan, prior: Prior) -> Iterator[Array]:
+    """The network's estimate under each of the flips or rotations that are averaged."""
     settings = plan.settings
     assert settings.looks and settings.transform
     transform, sigma = named(settings.transform), log_deviation(settings.looks)

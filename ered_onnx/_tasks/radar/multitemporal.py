@@ -19,7 +19,7 @@ from ered_onnx._records.stack import Stack
 from ered_onnx._records.tile import Tile
 from ered_onnx._records.totals import Totals
 from ered_onnx._tasks.prior import Prior
-from ered_onnx._tasks.radar.despeckle import Despeckling, RadarPlan, ratios
+from ered_onnx._tasks.radar.despeckle import Despeckling, RadarPlan, speckle_totals
 from ered_onnx._tasks.radar.fusion import REACH, Date, together
 from ered_onnx._tasks.radar.iterates import radar_iterates
 from ered_onnx._tasks.radar.tile import RadarTile
@@ -121,10 +121,10 @@ def _by_date(functions: Sequence[Callable[[Array], Array]], stack: Array) -> Arr
 
 
 def _common_patches(dates: Sequence[RadarPlan]) -> Array:
-    """Dates×N×h×w log intensities, around the calm blocks of any of them."""
+    """Dates×N×h×w log intensities, around the homogeneous blocks of any of them."""
     shape = np.array(dates[0].observation.shape)
     size = np.minimum(shape, SIDE)
-    corners = np.unique(np.concatenate([date.calm for date in dates]) // size * size, axis=0)
+    corners = np.unique(np.concatenate([date.homogeneous for date in dates]) // size * size, axis=0)
     chosen = np.sort(np.random.default_rng(0).permutation(len(corners))[:_PATCHES])
     patches = np.empty((len(dates), len(chosen), *size), np.float32)
     for date, own in zip(dates, patches, strict=True):
@@ -213,7 +213,7 @@ class _SeriesTile:
 
     def inspect(self, core: Array) -> Totals:
         dates = zip(self._plan.dates, self._values, np.moveaxis(core, 2, 0), strict=True)
-        return Totals(dates=[ratios(plan, self._tile, *images) for plan, *images in dates])
+        return Totals(dates=[speckle_totals(plan, self._tile, *images) for plan, *images in dates])
 
 
 TASK = SeriesDespeckling()

@@ -1,4 +1,4 @@
-"""A radar tile on its way to the solver and back: holes, zeros, point targets and radiometry."""
+"""Before and after the solver: a radar tile's nodata, zeros, point targets and local means."""
 
 import math
 
@@ -9,30 +9,32 @@ from ered_onnx._physics.speckle import from_intensity, to_intensity
 from ered_onnx._records.observation import filled
 from ered_onnx._types import Array
 
-# A run of equal values up to zero, in one of these shapes, is a border and not a dark echo.
+# Equal values up to zero that fill one of these shapes are a nodata border, not dark backscatter.
 _BLANK_SHAPES = ((5, 5), (1, 25), (25, 1))
-# A point target is passed through in part from the first height above its ring, wholly from the
-# second. The ring is the outline of a square with this side.
+# A pixel's ring is the outline of a square of side RING around it. From the first of TARGET_DB
+# above its restored ring it keeps some of its observed value, and from the second all of it.
 TARGET_DB, RING = (17.0, 23.0), 7
-# One that is this far above the brightest speckle of its ring is hidden from the solver.
+# A pixel that is this far above the maximum of its observed ring is hidden from the solver.
 HIDDEN_DB = 18.0
-# The solver sees no fade that is deeper below its ring's mean. Resampled scenes have such fades,
-# which speckle hardly ever makes, and the network leaves a spot around them.
+# A pixel is clipped at this depth below its ring's mean. Resampled scenes have deeper fades, which
+# speckle hardly ever makes, and the network leaves a spot around them.
 DEEPEST_DB = 45.0
-PER_DB = math.log(10) / 10
+PER_DB = math.log(10) / 10  # in natural logarithms of intensity
 # Local means are matched over a Gaussian of this width in pixels, on cells of this side.
 LEVEL_WIDTH, CELL = 16, 8
-# A cell is weighed by its level to minus this power. At 0 a city would set the gain of the sea,
-# and at 1 bright cells would count too little for the scene's mean.
+# A cell's weight is its mean intensity to minus this power. At 0 a city would set the gain of the
+# sea, and at 1 bright cells would count too little for the scene's mean.
 LEVEL_POWER = 0.75
-# What keeps the gain defined where nothing is counted, and its bounds.
+# Added to both means, so that the gain is 1 where no pixel counts; and the bounds of the gain.
 LEVEL_PRIOR, LEVEL_GAINS = 1e-6, (0.05, 2.0)
-# An image's range is this far from the median log intensity, 11 dB, when smoothed by this width.
+# A denoiser for images has its black and white this far from the median log intensity: ±11 dB. The
+# scene is compared with that range after a Gaussian blur of this width.
 IN_RANGE, RANGE_WIDTH = 2.5, 6
 OUTLINE = np.pad(np.zeros((RING - 2, RING - 2), np.uint8), 1, constant_values=1)
 
 
 def _blank(values: Array) -> Array:
+    """The mask of borders that are filled with zero or a negative value, for nodata."""
     blank = np.zeros(values.shape, np.uint8)
     for shape in _BLANK_SHAPES:
         element = np.ones(shape, np.uint8)
@@ -60,7 +62,11 @@ def out_of_range(logs: Array) -> Array:
 
 
 class RadarTile:
-    """`logs` is the log intensity less `centre`, with no holes. It is None if all is holes."""
+    """Prepares a tile's `values` for the solver, and turns the solver's result back into them.
+
+    `holes` is the mask of nodata. `logs` is the solver's input: log intensity minus `centre`, with
+    nodata filled in and point targets hidden. It is None if the whole tile is nodata.
+    """
 
     def __init__(self, values: Array, units: str, centre: float) -> None:
         self._values, self._unit = values, math.exp(centre)
@@ -78,17 +84,17 @@ class RadarTile:
         if (intensity <= 0).any():
             self.holes |= _blank(intensity)
             intensity[self.holes] = 0
-        echo = intensity > 0
+        positive = intensity > 0
         # In units of e^centre. It keeps the zeros and negative values, which count in means.
         self._intensity = intensity
-        if not echo.any():
+        if not positive.any():
             self.holes[:] = True
             return
-        logs = np.log(intensity, np.zeros_like(intensity), where=echo)
-        if not echo.all():
-            logs = filled(logs, ~echo, mirror=True)
+        logs = np.log(intensity, np.zeros_like(intensity), where=positive)
+        if not positive.all():
+            logs = filled(logs, ~positive, mirror=True)
             # What noise removal took to zero or below was a deep fade of its surroundings.
-            faded = ~echo & ~self.holes
+            faded = ~positive & ~self.holes
             logs[faded] = cv2.blur(logs, (5, 5))[faded] - 0.7
         self._logs = self.logs = logs
         height = logs - _ring_maximum(logs)
@@ -98,7 +104,7 @@ class RadarTile:
             self.logs = np.where(self._hidden, around, logs.clip(around - DEEPEST_DB * PER_DB))
 
     def target_share(self, logs: Array) -> Array:
-        """How much of each pixel is passed through, given the solver's log reflectivity."""
+        """How far each pixel is a point target, 0 to 1, given the solver's log reflectivity."""
         low, high = (db * PER_DB for db in TARGET_DB)
         height = self._logs - _ring_maximum(np.ascontiguousarray(logs, np.float32))
         target = np.clip((height - low) / (high - low), 0, 1)
@@ -106,7 +112,7 @@ class RadarTile:
         return target
 
     def finished(self, logs: Array) -> Array:
-        """The solver's log reflectivity as intensity, with true point targets and local means."""
+        """The solver's log reflectivity as intensity, with the observed targets and local means."""
         logs = np.ascontiguousarray(logs, np.float32)
         target = self.target_share(logs)
         estimate = np.exp(logs + target * (self._logs - logs))
