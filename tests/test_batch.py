@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -97,8 +98,17 @@ def command_line():
     return [sys.executable, "-m", "ered_onnx", *map(str, COMMAND)]
 
 
+def is_writing(process):
+    """Whether it has a temporary file, which on Linux has no name."""
+    with suppress(OSError):
+        for descriptor in Path(f"/proc/{process.pid}/fd").iterdir():
+            if descriptor.readlink().match("out/*(deleted)"):
+                return True
+    return any(Path("out").glob(".*.partial"))
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_an_interrupted_job_leaves_whole_files_and_resumes(run, stop):
     for seed in range(3):
         save(f"in/b{seed}.png", seed, 260)
@@ -108,11 +118,12 @@ def test_an_interrupted_job_leaves_whole_files_and_resumes(run, stop):
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    while not (Path("out", NAME).exists() and any(Path("out").glob(".*.partial"))):
+    while not (Path("out", NAME).exists() and is_writing(process)):
         assert process.poll() is None
         time.sleep(0.005)
     process.send_signal(getattr(signal, stop))
     assert b"Traceback" not in process.communicate()[1] and process.returncode
+    assert stop == "SIGKILL" or not any(Path("out").glob(".*.partial"))
     early = {name: data for name, data in listing("out").items() if not name.startswith(".")}
     assert run(*COMMAND).status == 0
     run(*COMMAND, "-o", "uninterrupted")

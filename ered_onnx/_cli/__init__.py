@@ -3,17 +3,19 @@
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import NoReturn
 
 import click
 
 from ered_onnx import __version__
 from ered_onnx._cli.streams import forgiving_streams
-from ered_onnx._text import printable
-from ered_onnx.errors import EredError
+from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
+from ered_onnx._text import FAILURES, error_line, printable
 
-# Each is a module of this package with a click command called `command`.
-_COMMANDS = ("restore", "degrade", "export", "bundle", "models", "bench", "doctor")
+# Each is a module of this package that holds a click command, called `command` or as the module is.
+_COMMANDS = ("restore", "serve", "degrade", "export", "bundle", "models", "bench", "doctor")
+_COMMANDS = tuple(name for name in _COMMANDS if find_spec(f"{__name__}.{name}"))  # type: ignore[assignment]
 
 
 class _Commands(click.Group):
@@ -21,7 +23,10 @@ class _Commands(click.Group):
         return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"{__name__}.{cmd_name}").command if cmd_name in _COMMANDS else None
+        if cmd_name not in _COMMANDS:
+            return None
+        module = import_module(f"{__name__}.{cmd_name}")
+        return getattr(module, "command", None) or getattr(module, cmd_name)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -42,6 +47,7 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
+@cleaning_up_on_sigterm()
 @forgiving_streams()
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     try:
@@ -53,9 +59,5 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _fail(error.format_message(), error.exit_code)
     except click.Abort:
         _fail("interrupted", 130)
-    except EredError as error:
-        _fail(str(error), 1)
-    except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
-    except MemoryError:
-        _fail("out of memory", 1)
+    except FAILURES as error:
+        _fail(error_line(error), 1)

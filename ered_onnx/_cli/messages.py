@@ -11,7 +11,7 @@ import click
 from ered_onnx._text import printable
 
 if TYPE_CHECKING:
-    from ered_onnx import Denoiser, FileOutcome, Run
+    from ered_onnx import Denoiser, FileOutcome
 
 
 def say(text: str, err: bool = False) -> None:
@@ -46,29 +46,12 @@ def device_line(denoiser: "Denoiser") -> str:
     return f"device: {denoiser.device}{reason}"
 
 
-def _facts(run: "Run") -> Iterator[str]:
-    settings = run.settings
-    if "kernel" in run.estimated and settings.kernel.size > 1:
-        yield "estimated a {1}×{0} PSF".format(*settings.kernel.shape)
-    if "noise" in run.estimated:
-        yield f"estimated noise {settings.noise:.3g}"
-    if "tone_curve" in run.estimated:
-        yield f"chose tone curve {settings.tone_curve}"
-    if "looks" in run.estimated:
-        yield f"estimated looks {settings.looks:.3g}"
-    if "correlation" in run.estimated:
-        yield "estimated correlation {:.2f} down and {:.2f} across".format(*settings.correlation)
-    yield f"{run.calls} denoiser call{'s' * (run.calls != 1)} in {run.seconds:.1f} s"
-    if run.psnr is not None:
-        yield f"PSNR {run.psnr:.2f} dB"
-    if run.ssim is not None:
-        yield f"SSIM {run.ssim:.4f}"
-
-
 def say_outcome(outcome: "FileOutcome") -> None:
+    from ered_onnx._jobs.summary import facts, notes
+
     if outcome.error:
         say(f"error: {outcome.error}", err=True)
     for page, run in outcome.runs.items():
-        say(f"{outcome.target}{f' [{page}]' if page else ''}: {', '.join(_facts(run))}")
-    for note in dict.fromkeys(note for run in outcome.runs.values() for note in run.notes):
+        say(f"{outcome.target}{f' [{page}]' if page else ''}: {', '.join(facts(run))}")
+    for note in notes(outcome.runs):
         say(f"  note: {note}")

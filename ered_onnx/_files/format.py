@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from ered_onnx._files.frames import MAX_PIXELS, MAX_PIXELS_WHOLE, MAX_SIDE, Frame, Source
+from ered_onnx._files.frames import Frame, Source
 from ered_onnx._files.holds import Holds
+from ered_onnx._files.limits import MAX_PIXELS, MAX_PIXELS_WHOLE, MAX_SIDE
 from ered_onnx._files.output.samples import Output
 
 

@@ -11,20 +11,20 @@ from typing import BinaryIO, Literal
 
 import numpy as np
 
+from ered_onnx._files.limits import check_size as check_size
 from ered_onnx._files.metadata.geo import Geo
 from ered_onnx._files.quiet import quietly
 from ered_onnx._text import printable
 from ered_onnx._types import Array
 from ered_onnx.errors import EredError, InputError
 
-MAX_PIXELS = 20_000_000_000
-MAX_PIXELS_WHOLE = 300_000_000
 _READ_BYTES = 1 << 20
-MAX_SIDE = 1_000_000
 
 # TIFF's codes, which serve for every format.
 BAND, PREMULTIPLIED_ALPHA, ALPHA = 0, 1, 2
 NO_UNIT, INCH, CENTIMETRE = 1, 2, 3
+
+BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR")
 
 Colour = Literal["grey", "rgb", "cmyk"]
 CHANNELS = {"grey": 1, "rgb": 3, "cmyk": 4}
@@ -62,6 +62,8 @@ class Frame:
     channel_axis: bool = False  # an array of H×W×1
     lossy: bool = False
     quantisation: Array | None = None
+    linear: bool = False  # the format itself says that values are proportional to light
+    bayer: str | None = None  # the colours of a mosaic's top left 2×2 pixels, row by row
     icc: bytes | None = None
     exif: bytes | None = None
     xmp: bytes | None = None
@@ -114,6 +116,7 @@ class Frame:
             width=width,
             read=shifted(self.read),
             mask=shifted(self.mask) if self.mask else None,
+            bayer=shifted_bayer(self.bayer, row, col),
             origin=(self.origin[0] + row, self.origin[1] + col),
             reshaped=True,
         )
@@ -157,7 +160,11 @@ class Frame:
             window = self.read(rows, cols)[::down, ::across]
             return window.swapaxes(0, 1) if swap else window
 
-        turned = replace(self, read=read, reshaped=True)
+        bayer = shifted_bayer(
+            self.bayer, (down < 0) * (self.height - 1), (across < 0) * (self.width - 1)
+        )
+        bayer = bayer[::2] + bayer[1::2] if bayer and swap else bayer
+        turned = replace(self, read=read, bayer=bayer, reshaped=True)
         if not swap:
             return turned
         dots = self.resolution
@@ -168,18 +175,14 @@ class Frame:
         )
 
 
+def shifted_bayer(pattern: str | None, row: int, col: int) -> str | None:
+    """The pattern of the same mosaic, starting from that pixel."""
+    cells = product((row, row + 1), (col, col + 1))
+    return pattern and "".join(pattern[2 * (r % 2) + c % 2] for r, c in cells)
+
+
 def full_scale(dtype: np.dtype) -> int:
     return int(np.iinfo(dtype).max) if dtype.kind in "ui" else 1
-
-
-def check_size(height: int, width: int, limit: int = MAX_PIXELS) -> None:
-    if min(height, width) < 1:
-        raise ValueError("it has no pixels")
-    if max(height, width) > MAX_SIDE:
-        raise ValueError(f"{width}×{height} is past the limit of {MAX_SIDE:,} pixels a side")
-    if height * width > limit:
-        advice = "" if limit == MAX_PIXELS else " decoded at once; save it as a tiled TIFF"
-        raise ValueError(f"{width}×{height} is past the limit of {limit:,} pixels{advice}")
 
 
 def open_file(path: Path) -> BinaryIO:

@@ -1,7 +1,7 @@
 """Opening and writing images, whatever their format."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,16 +10,19 @@ import numpy as np
 
 from ered_onnx._files import registry
 from ered_onnx._files.disk import atomic, neighbours
+from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.frames import Frame, Source, open_file, reading
 from ered_onnx._files.holds import Holds
+from ered_onnx._files.limits import check_pixel_limit
 from ered_onnx._files.output import losses
 from ered_onnx._files.output.samples import Output
 from ered_onnx._files.output.writer import Writer
 from ered_onnx._files.pages import ImageFile
 from ered_onnx._files.quiet import quietly
+from ered_onnx._files.unsupported import kind_of
 from ered_onnx._grid import Grid
 from ered_onnx._types import Array
-from ered_onnx.errors import InputError, OutputError
+from ered_onnx.errors import EredError, InputError, OutputError
 
 __all__ = [
     "SUFFIXES",
@@ -28,6 +31,7 @@ __all__ = [
     "create_image",
     "open_image",
     "read_array",
+    "result_suffix",
     "write_array",
 ]
 
@@ -47,12 +51,25 @@ def open_image(path: Path, *, radar: bool = False) -> ImageFile:
 
 
 def _read(source: Source) -> list[Frame]:
-    known = registry.for_content(source.file.read(registry.START))
+    start = source.file.read(registry.START)
+    known, kind = registry.for_content(start), kind_of(start)
     for candidate in [known] if known else [f for f in registry.formats() if not f.signature]:
         source.file.seek(0)
-        if frames := candidate.read(source):
+        try:
+            frames = candidate.read(source)
+        except Exception as error:
+            # DICOM and cameras' raw files can begin as a TIFF does.
+            if kind is None or isinstance(error, EredError | MemoryError):
+                raise
+            break
+        if frames:
+            check_pixel_limit(sum(frame.height * frame.width for frame in frames))
             return [_located(frames[0], source), *frames[1:]]
+    if kind:
+        raise ValueError(f"it is {kind}")
     more = "" if find_spec("rasterio") else "; the 'sar' extra adds GDAL's rasters"
+    if is_confined(source.path):
+        more = "; VRT, netCDF and GDAL's other rasters can name files, so they must come as a path"
     raise ValueError(f"it is not a PNG, JPEG, TIFF, .npy or other known image{more}")
 
 
@@ -76,6 +93,19 @@ def _located(frame: Frame, source: Source) -> Frame:
     return replace(frame, dropped=(*frame.dropped, lost))
 
 
+def result_suffix(path: Path) -> str:
+    """The suffix of a result by default: the input's own, unless its format is only read."""
+    known, suffix = registry.for_name(path), path.suffix
+    if known is None and is_confined(path):
+        with suppress(OSError, ValueError), open_file(path) as file:
+            known = registry.for_content(file.read(registry.START))
+        suffix = known.suffixes[0] if known else ""
+    if known and known.write:
+        return suffix
+    plain = known and suffix.lower() in known.plain and not neighbours.geographic(path)
+    return ".png" if plain else ".tif"
+
+
 def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str]:
     """Refuse an output whose format cannot hold the result; else say what it will lose."""
     target = registry.for_output(path)
@@ -91,7 +121,7 @@ def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str
 
 @contextmanager
 def create_image(
-    path: Path, like: ImageFile, grid: Grid, units: str | None = None
+    path: Path, like: ImageFile, grid: Grid, units: str | None = None, overwrite: bool = True
 ) -> Iterator[Writer]:
     """Write a result as `like` was stored, which must stay open.
 
@@ -119,7 +149,7 @@ def create_image(
         with temporary.open("w+b") as file, quietly():
             target.write(file, outputs)
 
-    with atomic.replacing(path) as temporary, closing(Writer(shapes, encode)) as writer:
+    with atomic.replacing(path, overwrite) as temporary, closing(Writer(shapes, encode)) as writer:
         yield writer
         writer.finish()
 

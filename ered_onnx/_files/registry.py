@@ -8,9 +8,9 @@ from pathlib import Path
 from ered_onnx._files.format import Format
 from ered_onnx.errors import OutputError
 
-_MODULES = "png jpeg tiff webp bmp npy gif avif heic jpeg2000 pnm sgi fits stills gdal"
+_MODULES = "png jpeg tiff webp bmp npy gif avif heic jpeg2000 pnm pfm sgi fits stills gdal"
 #: How many bytes tell a format.
-START = 64
+START = 512
 
 
 def formats() -> Iterator[Format]:

@@ -12,11 +12,12 @@ from typing import Any
 
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._files.disk.atomic import check_writable, remove_leftovers
-from ered_onnx._files.images import check_output
+from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._jobs import products
 from ered_onnx._jobs.file import (
     FileOutcome,
     PathLike,
+    checked_suffix,
     file_settings,
     run_job,
     start_execution,
@@ -28,7 +29,8 @@ from ered_onnx._jobs.provenance import provenance_of
 from ered_onnx._pipeline.pages import Execution
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
-from ered_onnx.errors import EredError, InputError
+from ered_onnx._text import FAILURES
+from ered_onnx.errors import InputError
 
 _MOST_OPEN = 32  # files in flight
 
@@ -48,7 +50,7 @@ def _attempt(job: Job, execution: Execution, ledger: Ledger, weight: float) -> F
         before = input_fingerprints(job.source)
         runs = run_job(job, replace(execution, advance=advance))
         ledger.add(before, job.target)
-    except (EredError, MemoryError, OSError) as error:
+    except FAILURES as error:
         cause = getattr(error, "strerror", None) or str(error) or "out of memory"
         named = cause if str(job.source) in cause else f"{job.source}: {cause}"
         outcome = replace(outcome, status="failed", error=named)
@@ -77,21 +79,55 @@ def restore_files(
     host_threads: int | None = None,
     **settings: Any,
 ) -> list[FileOutcome]:
-    """Restore files, and the images in folders, into `folder`, keeping names and subfolders.
+    """Restore files, and the images in folders, into a folder. An interrupted run can be resumed.
 
     A file that fails is reported in its outcome, and the rest go on. Outputs that an earlier run
-    made from the same input and settings are kept. `suffix`, such as ".png", changes the format.
-    `references` is a folder of clean images under the inputs' names. `watch` is given each
-    outcome as it comes, and `passed_over` the count of the folders' other files, by suffix.
-    With `series=True` the files are the dates of one series, and a bad one raises for all.
-    The other arguments are those of `restore_file`.
+    made from the same input, settings and model are kept. With `series=True` the files are the
+    dates of one radar series, and a bad one raises for all.
+
+    Parameters
+    ----------
+    sources : path or sequence of paths
+        Files, and folders to search for images.
+    folder : path
+        Where the results go, under the inputs' names and subfolders.
+    task : str or Settings
+        "deblur", "sr", "denoise" or "despeckle", or all the settings at once.
+    denoiser : Denoiser, optional
+        The prior. A plain function will not do, since the model's hash is recorded.
+    suffix : str, optional
+        The format of the results, such as ".png". By default each input's own.
+    references : path, optional
+        A folder of clean images under the inputs' names, for PSNR and SSIM.
+    window, scheduler, advance, host_threads
+        As for `restore_file`.
+    watch : callable, optional
+        Called with each `FileOutcome` as it comes.
+    passed_over : callable, optional
+        Called once with a Counter, by suffix, of the folders' files that are not images.
+    **settings
+        Fields of `Settings`, such as `kernel` or `noise`.
+
+    Returns
+    -------
+    list of FileOutcome
+        One for each input, in order.
+
+    Examples
+    --------
+    >>> import ered_onnx
+    >>> for _ in range(2):
+    ...     [outcome] = ered_onnx.restore_files(
+    ...         ["samples/grainy.jpg"], "denoised", "denoise", window=(0, 0, 32, 32)
+    ...     )
+    ...     print(outcome.target.name, outcome.status)
+    grainy.jpg restored
+    grainy.jpg kept
     """
     chosen, folder = file_settings(task, settings), Path(folder)
     if not isinstance(denoiser, Denoiser | None):
         raise InputError("a batch needs a Denoiser, whose hash tells whether an output is current")
-    if suffix:
-        suffix = "." + suffix.lstrip(".")
-        check_output(Path(f"result{suffix}"), None)
+    suffix = checked_suffix(suffix) if suffix else None
     paths = [sources] if isinstance(sources, str | os.PathLike) else sources
     pairs, others = pair_up([Path(path) for path in paths], folder, suffix)
     if task_named(chosen.task).radar:
@@ -113,7 +149,7 @@ def restore_files(
             if advance:
                 advance(share)
 
-    with ExitStack() as stack:
+    with cleaning_up_on_sigterm(), ExitStack() as stack:
         # Closed last, so that losing the cluster has already woken the threads that wait for it.
         threads = stack.enter_context(ExitStack())
         execution = start_execution(stack, denoiser, scheduler, None, advanced, host_threads)

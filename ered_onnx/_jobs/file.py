@@ -1,15 +1,19 @@
 """`restore_file`: a file in, a file out, streamed."""
 
 import os
+import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from io import TextIOBase
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from ered_onnx._engine.denoiser import shared
 from ered_onnx._files.disk.atomic import check_writable, same_file
-from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
+from ered_onnx._files.disk.copies import Content, private_copy, private_folder, renaming
+from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
+from ered_onnx._files.images import ImageFile, check_output, create_image, open_image, result_suffix
 from ered_onnx._jobs import products
 from ered_onnx._jobs.job import Job, Window
 from ered_onnx._jobs.names import by_name
@@ -21,20 +25,37 @@ from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings, as_settings
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Denoise, Windowed
-from ered_onnx.errors import InputError
+from ered_onnx.errors import InputError, OutputError
 
 PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FileOutcome:
-    """What became of one file of a batch."""
+    """What became of one file of `restore_files`.
+
+    Parameters
+    ----------
+    source, target : pathlib.Path
+        The input and its output.
+    status : str
+        "restored", "failed", or "kept" if an earlier run had made the same output.
+    runs : dict of str to Run
+        The record of each page or band, by its name. Empty unless the file was restored.
+    error : str
+        The cause of a failure, in one line.
+
+    Examples
+    --------
+    >>> import ered_onnx
+    >>> [outcome] = ered_onnx.restore_files("missing.png", "results", "denoise")
+    >>> outcome.status, outcome.runs
+    ('failed', {})
+    """
 
     source: Path
     target: Path
-    #: "restored", "failed", or "kept" if an earlier run had made the same output.
     status: str
-    #: The record of each page or band, by its name.
     runs: dict[str, Run] = field(default_factory=dict)
     error: str = ""
 
@@ -62,6 +83,7 @@ def observations_of(image: ImageFile) -> list[Observation]:
             lossy=image.lossy,
             quantisation=image.quantisation,
             tone=image.tone,
+            bayer=page.frame.bayer,
             units=products.units(image),
             modulus=image.is_complex,
         )
@@ -91,6 +113,8 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
     """`execution.advance` is given shares of the whole file."""
     if any(path and same_file(path, job.target) for path in (job.source, job.reference)):
         raise InputError(f"{job.target} is an input, and is never overwritten")
+    if not job.overwrite and os.path.lexists(job.target):
+        raise OutputError(f"cannot write {job.target}: it exists already")
     check_output(job.target, None)
     check_writable(job.target)
     if job.settings.series:
@@ -108,18 +132,66 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
         plans = task.plan(observations_of(source), job.settings, prior)
         plans = [plan.noting(*notes) for plan in plans]
         grid, units = plans[0].observation.grid, plans[0].settings.sar
-        with create_image(job.target, source, grid, units) as writer:
+        with create_image(job.target, source, grid, units, job.overwrite) as writer:
             runs = restore_pages(plans, references, execution, writer.write)
         return by_name(source.names, runs)
 
 
+def input_path(given: PathLike | Content, name: str, stack: ExitStack) -> Path:
+    """The path itself, or that of a temporary copy of the content, which errors call `name`."""
+    if isinstance(given, str | os.PathLike):
+        return Path(given)
+    path = stack.enter_context(private_copy(given))
+    stack.enter_context(renaming({path: name}))
+    return path
+
+
+def output_path(
+    given: PathLike | BinaryIO, suffix: str | None, source: Path, stack: ExitStack
+) -> Path:
+    """The path itself, or a temporary one that is copied to the stream if `stack` ends well."""
+    if isinstance(given, str | os.PathLike):
+        if suffix:
+            raise InputError("suffix is for a file object; a file's name gives its format")
+        return Path(given)
+    if isinstance(given, TextIOBase) or not hasattr(given, "write"):
+        raise InputError(f"an output is a path or a binary file object, not {type(given).__name__}")
+    suffix = checked_suffix(suffix or result_suffix(source))
+    path = stack.enter_context(private_folder()) / f"output{suffix}"
+    stack.enter_context(renaming({path: "the output"}))
+
+    def deliver(failure: object, *details: object) -> None:
+        if failure:
+            return
+        try:
+            with path.open("rb") as result:
+                shutil.copyfileobj(result, given)
+            getattr(given, "flush", bool)()
+        except OSError as error:
+            raise OutputError(f"cannot write {path}: {error.strerror or error}") from error
+
+    stack.push(deliver)
+    return path
+
+
+def checked_suffix(given: str) -> str:
+    """From "png" or ".png" to ".png", if that format can be written."""
+    suffix = "." + given.lstrip(".")
+    if not suffix[1:].isalnum():
+        raise InputError(f"{given!r} is not a format's suffix, such as png or tif")
+    check_output(Path(f"result{suffix}"), None)
+    return suffix
+
+
 def restore_file(
-    source: PathLike,
-    target: PathLike,
+    source: PathLike | Content,
+    target: PathLike | BinaryIO,
     task: str | Settings,
     *,
     denoiser: Denoise | None = None,
-    reference: PathLike | None = None,
+    suffix: str | None = None,
+    overwrite: bool = True,
+    reference: PathLike | Content | None = None,
     window: Window | None = None,
     scheduler: str | None = None,
     callback: Callback | None = None,
@@ -127,15 +199,62 @@ def restore_file(
     host_threads: int | None = None,
     **settings: Any,
 ) -> dict[str, Run]:
-    """Restore a file of any size, keeping its depth and metadata. `target` appears whole or not.
+    """Restore an image file of any size, keeping its bit depth and metadata.
 
-    The arguments are those of `restore`. `window` is (row, column, height, width), `scheduler`
-    the address of a Dask cluster, and `advance` is given each share of the work as it gets done.
-    Returns the record of each page or band by its name, which is "" if there is only one.
+    Parameters
+    ----------
+    source : path, bytes or binary file object
+        The image. Bytes and file objects cannot lead to other files, so formats that can name
+        one, such as VRT and netCDF, are refused in that form.
+    target : path or binary file object
+        Where the result goes. Nothing is written unless the whole result is. A path's suffix
+        gives the format.
+    task : str or Settings
+        "deblur", "sr", "denoise" or "despeckle", or all the settings at once.
+    denoiser : Denoiser or callable, optional
+        The prior, as for `restore`. By default the shipped model for the task.
+    suffix : str, optional
+        The format for a file object, such as ".png". By default the input's, or PNG or TIFF if
+        that format is only read.
+    overwrite : bool, default True
+        Whether to replace a file at `target`. An input is never replaced.
+    reference : path, bytes or binary file object, optional
+        The clean image, against which PSNR and SSIM are measured.
+    window : (row, column, height, width), optional
+        Restore and write only this part.
+    scheduler : str, optional
+        The address of a Dask cluster that solves the tiles.
+    callback : callable, optional
+        Called with a `Progress` after each step. Returning True stops that tile.
+    advance : callable, optional
+        Called with each fraction of the work as it gets done. The fractions add up to 1.
+    host_threads : int, optional
+        How many tiles are worked on at once. By default 1 on the CPU, and one a core with a GPU.
+    **settings
+        Fields of `Settings`, such as `kernel` or `noise`.
+
+    Returns
+    -------
+    dict of str to Run
+        The record of each page or band, by its name. The name is "" if there is only one.
+
+    Examples
+    --------
+    >>> import io, pathlib, ered_onnx
+    >>> corner = (0, 0, 32, 32)
+    >>> runs = ered_onnx.restore_file("samples/small.png", "large.png", "sr", window=corner)
+    >>> runs[""].settings.scale
+    2
+    >>> content, result = pathlib.Path("samples/grainy.jpg").read_bytes(), io.BytesIO()
+    >>> runs = ered_onnx.restore_file(content, result, "denoise", suffix=".png", window=corner)
+    >>> result.getvalue()[1:4]
+    b'PNG'
     """
-    clean = None if reference is None else Path(reference)
-    job = Job(Path(source), Path(target), file_settings(task, settings), clean, window)
-    with ExitStack() as stack:
+    chosen = file_settings(task, settings)
+    with cleaning_up_on_sigterm(), ExitStack() as stack:
+        path = input_path(source, "the input", stack)
+        clean = None if reference is None else input_path(reference, "the reference", stack)
+        job = Job(path, output_path(target, suffix, path, stack), chosen, clean, window, overwrite)
         return run_job(
             job, start_execution(stack, denoiser, scheduler, callback, advance, host_threads)
         )

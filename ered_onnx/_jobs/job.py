@@ -16,3 +16,4 @@ class Job:
     settings: Settings
     reference: Path | None = None
     window: Window | None = None
+    overwrite: bool = True

@@ -6,10 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ered_onnx._files import registry
 from ered_onnx._files.disk import neighbours
 from ered_onnx._files.disk.sidecars import sidecars
-from ered_onnx._files.images import SUFFIXES
+from ered_onnx._files.images import SUFFIXES, result_suffix
 from ered_onnx._text import printable
 from ered_onnx.errors import InputError
 
@@ -58,15 +57,6 @@ def passed_over_line(kinds: Counter[str]) -> str:
     return f"passed over {kinds.total()} file{'s' * (kinds.total() != 1)}: {counts}"
 
 
-def _new_suffix(file: Path) -> str | None:
-    """For the result of an image in a format that is only read."""
-    named = registry.for_name(file)
-    if named and named.write:
-        return None
-    plain = named and file.suffix.lower() in named.plain and not neighbours.geographic(file)
-    return ".png" if plain else ".tif"
-
-
 def pair_up(
     sources: Sequence[Path], folder: Path, suffix: str | None
 ) -> tuple[list[tuple[Path, Path]], Counter[str]]:
@@ -102,7 +92,7 @@ def pair_up(
     stems = Counter(str(name.with_suffix("")).casefold() for name in named)
     for name, file in named.items():
         target = (folder / name).with_suffix(suffix) if suffix else folder / name
-        if not suffix and (new := _new_suffix(file)):
+        if not suffix and (new := result_suffix(file)) != file.suffix:
             # Beside a.png, the result of a.gif is a.gif.png.
             alone = stems[str(name.with_suffix("")).casefold()] == 1
             target = target.with_name((name.stem if alone else name.name) + new)

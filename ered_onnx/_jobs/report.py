@@ -39,7 +39,7 @@ def _finite(values: Mapping[str, Any]) -> dict[str, Any]:
     return {k: _number(v) if isinstance(v, float) else v for k, v in values.items()}
 
 
-def _run_as_json(run: Run) -> dict[str, Any]:
+def run_as_json(run: Run) -> dict[str, Any]:
     return _finite(vars(run)) | {
         "settings": settings_as_json(run.settings),
         "steps": [_finite(asdict(step)) for step in run.steps],
@@ -107,7 +107,7 @@ class Report:
                 kept = earlier.pop(name, [])
                 yield from (run | names for run in kept if outcome.status == "kept")
             for page, run in outcome.runs.items():
-                yield names | {"page": page} | _run_as_json(run)
+                yield names | {"page": page} | run_as_json(run)
         if interrupted:
             yield from (run for runs in earlier.values() for run in runs)
 

@@ -30,6 +30,8 @@ class Observation:
     quantisation: Array | None = None
     #: What the file says of its tone curve.
     tone: "Tone | None" = None
+    #: The colours of the top left 2×2 pixels, such as "RGGB", if the file says it is a mosaic.
+    bayer: str | None = None
     #: Radar: the units that the file states, and whether these are the moduli of complex values.
     units: str | None = None
     modulus: bool = False

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ered_onnx._files import registry
 from ered_onnx._files.disk import neighbours
+from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.frames import open_file
 
 
@@ -21,6 +22,8 @@ def sidecars(path: Path) -> list[Path]:
 
 
 def _direct(path: Path) -> list[Path]:
+    if is_confined(path):
+        return []
     found = neighbours.geographic(path)
     found += neighbours.projection_files(path) if found else []
     with suppress(Exception):

@@ -6,10 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import (
-    Frame,
-    Source,
-)
+from ered_onnx._files.frames import Frame, Source
 
 _HIGH_DEPTH, _TWELVE_BITS = 0x40, 0x20
 

@@ -6,12 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import (
-    Frame,
-    SharedFile,
-    Source,
-    check_size,
-)
+from ered_onnx._files.frames import BAYER_PATTERNS, Frame, SharedFile, Source, shifted_bayer
+from ered_onnx._files.limits import check_size
 from ered_onnx._types import Array
 
 _BLOCK, _CARD = 2880, 80
@@ -37,7 +33,10 @@ def read(source: Source) -> list[Frame]:
     dropped = ("its FITS header", *(["its further FITS units"] if more else []))
     readers = (shared.raw(start + plane * size, shape, dtype) for plane in range(planes))
     frames = (Frame(height, width, dtype.newbyteorder("="), r, dropped=dropped) for r in readers)
-    return [_physical(frame, cards).upright(4) for frame in frames]
+    pattern = cards.get("BAYERPAT", "").strip("' ").upper()
+    shift = (int(float(cards.get(f"{axis}BAYROFF", 0))) for axis in "YX")
+    bayer = shifted_bayer(pattern, *shift) if pattern in BAYER_PATTERNS and planes == 1 else None
+    return [_physical(replace(x, linear=True, bayer=bayer), cards).upright(4) for x in frames]
 
 
 def _header(shared: SharedFile, start: int) -> tuple[dict[str, str], int]:

@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 from ered_onnx._extras import require
 from ered_onnx._files.disk import neighbours
+from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 
@@ -15,6 +16,8 @@ _SUFFIXES = (
 
 def read(source: Source) -> list[Frame]:
     path = source.path
+    if is_confined(path):
+        return []
     if path.suffix.lower() == ".hdr" and source.file.read(4) == b"ENVI":
         raise ValueError("it is a header; give the file of pixels beside it, such as the .img")
     if path.suffix.lower() in FORMAT.suffixes or neighbours.headers(path):

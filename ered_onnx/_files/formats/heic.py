@@ -6,13 +6,8 @@ import numpy as np
 
 from ered_onnx._extras import require
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import (
-    MAX_PIXELS_WHOLE,
-    PREMULTIPLIED_ALPHA,
-    Frame,
-    Source,
-    check_size,
-)
+from ered_onnx._files.frames import PREMULTIPLIED_ALPHA, Frame, Source
+from ered_onnx._files.limits import MAX_PIXELS_WHOLE, check_size
 
 
 def read(source: Source) -> list[Frame]:

@@ -7,12 +7,8 @@ from typing import Any
 
 from ered_onnx._extras import require
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import (
-    MAX_PIXELS_WHOLE,
-    Frame,
-    Source,
-    check_size,
-)
+from ered_onnx._files.frames import Frame, Source
+from ered_onnx._files.limits import MAX_PIXELS_WHOLE, check_size
 
 _HEADER_BYTES = 4 << 20
 # GeoJP2's box, and GMLJP2's label.
@@ -31,7 +27,7 @@ def read(source: Source) -> list[Frame]:
         require("rasterio", "sar", f"the raster {source.path}")
         from ered_onnx._files.gdal import reader as gdal_reader
 
-        return [replace(frame, lossy=lossy) for frame in gdal_reader.read(source)]
+        return [replace(frame, lossy=lossy) for frame in gdal_reader.read(source, ["JP2OpenJPEG"])]
     import imagecodecs
     from PIL.Jpeg2KImagePlugin import Jpeg2KImageFile
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import ALPHA, BAND, Frame, SharedFile, Source, check_size
+from ered_onnx._files.frames import ALPHA, BAND, Frame, SharedFile, Source
 from ered_onnx._files.holds import Holds
+from ered_onnx._files.limits import check_size
 from ered_onnx._files.output.samples import Output
 
 _MAX_BANDS = 16

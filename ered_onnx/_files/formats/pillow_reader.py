@@ -7,14 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from PIL import Image
 
-from ered_onnx._files.frames import (
-    CENTIMETRE,
-    INCH,
-    MAX_PIXELS_WHOLE,
-    NO_UNIT,
-    Frame,
-    check_size,
-)
+from ered_onnx._files.frames import CENTIMETRE, INCH, NO_UNIT, Frame
+from ered_onnx._files.limits import MAX_PIXELS_WHOLE, check_size
 from ered_onnx._files.metadata import exif
 from ered_onnx._types import Array
 

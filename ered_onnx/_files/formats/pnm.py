@@ -6,13 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import (
-    MAX_PIXELS_WHOLE,
-    Frame,
-    SharedFile,
-    Source,
-    check_size,
-)
+from ered_onnx._files.frames import Frame, SharedFile, Source
+from ered_onnx._files.limits import MAX_PIXELS_WHOLE, check_size
 
 _GAP = rb"(?:\s|#[^\r\n]*+)++"
 _HEADER = re.compile(rb"P([2356fF])%b(\d+)%b(\d+)%b([-+.\deE]+)\s" % (_GAP, _GAP, _GAP))
@@ -53,4 +48,4 @@ def read(source: Source) -> list[Frame]:
 
 
 _SUFFIXES = (".pnm", ".pbm", ".pgm", ".ppm")
-FORMAT = Format("PNM", (*_SUFFIXES, ".pfm"), rb"P[1-6fF]\s+[#\d]", read, plain=_SUFFIXES)
+FORMAT = Format("PNM", _SUFFIXES, rb"P[1-6]\s+[#\d]", read, plain=_SUFFIXES)

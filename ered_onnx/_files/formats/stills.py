@@ -5,19 +5,15 @@ from typing import Any
 
 from ered_onnx._files.disk import neighbours
 from ered_onnx._files.format import Format
-from ered_onnx._files.frames import (
-    MAX_PIXELS_WHOLE,
-    Frame,
-    Source,
-    check_size,
-)
+from ered_onnx._files.frames import Frame, Source
+from ered_onnx._files.limits import MAX_PIXELS_WHOLE, check_size
 
 _SUFFIXES = (
     ".tga .icb .vda .vst .pcx .qoi .dds .dib .ico .cur .icns .ras .xbm .xpm .msp "
     ".pcd .pxr .blp .gbr .ftc .ftu"
 )
-# Films, drawings that another program would have to render, and formats that Pillow only names.
-_NOT_STILLS = ("BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF")
+# Films, drawings that another program would render (IPTC may wrap one), and Pillow's stubs.
+_NOT_STILLS = ("BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF")
 _STACKS = ("DCX", "IM", "SPIDER")
 
 

@@ -14,8 +14,9 @@ from rasterio.errors import CRSError, RasterioError
 from rasterio.windows import Window
 
 from ered_onnx._files.disk import neighbours
-from ered_onnx._files.frames import ALPHA, BAND, Frame, Reader, Source, check_size
+from ered_onnx._files.frames import ALPHA, BAND, Frame, Reader, Source
 from ered_onnx._files.gdal.session import Session, check_sources
+from ered_onnx._files.limits import check_size
 from ered_onnx._files.metadata.geo import Band, Domains, Geo
 from ered_onnx._types import Array
 
@@ -105,7 +106,7 @@ def start(source: Source) -> Session:
     return source.stack.enter_context(closing(Session()))
 
 
-def read(source: Source) -> list[Frame]:
+def read(source: Source, drivers: list[str] | None = None) -> list[Frame]:
     """A frame for each raster in the file. No frames if GDAL does not know it."""
     # An absolute path cannot be taken for a URL.
     session, path = start(source), source.path.absolute()
@@ -113,7 +114,7 @@ def read(source: Source) -> list[Frame]:
     def names() -> list[str]:
         check_sources(path)
         try:
-            dataset = session.dataset(str(path))
+            dataset = session.dataset(str(path), drivers)
         except RasterioError as error:
             if re.search("not recognized as", str(error)):
                 return []
@@ -124,7 +125,7 @@ def read(source: Source) -> list[Frame]:
             raise ValueError(f"it holds {len(parts)} rasters; name one of them in a VRT")
         return [str(path)] if dataset.count else parts
 
-    frames = [Raster(session, name).frame() for name in session.run(names)]
+    frames = [Raster(session, name, drivers).frame() for name in session.run(names)]
     for frame in frames[-1:]:
         frame.read(slice(frame.height - 1, frame.height), slice(0, 1))
     return frames

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
 from ered_onnx._files.disk import neighbours
+from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.quiet import quietly
 
 _Value = TypeVar("_Value")
@@ -48,7 +50,7 @@ class Session:
             with quietly(), rasterio.Env(**_OPTIONS, **options):
                 return work()
 
-        return self._thread.submit(configured).result()
+        return self._thread.submit(copy_context().run, configured).result()
 
     def close(self) -> None:
         self.run(self._close_datasets)
@@ -84,7 +86,12 @@ def _open(name: str, drivers: list[str] | None = None) -> Any:
         with rasterio.Env() as env:
             drivers = [driver for driver in env.drivers() if not _REMOTE.fullmatch(driver)]
     # rasterio.open takes one driver or all of them.
-    return DatasetReader(name, driver=drivers)
+    dataset = DatasetReader(name, driver=drivers)
+    # GDAL opens whatever this item names as soon as it looks for a mask.
+    if is_confined(Path(name)) and dataset.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):
+        dataset.close()
+        raise ValueError("it names another file as its overviews, so it must come as a path")
+    return dataset
 
 
 def check_sources(path: Path, depth: int = 0, checked: set[Path] | None = None) -> None:

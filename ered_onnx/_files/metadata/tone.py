@@ -48,6 +48,7 @@ def tone_of(frame: Frame) -> Tone:
     code, inverse = chunks.get(b"cICP", b"")[1:2], int.from_bytes(chunks.get(b"gAMA", b"")[:4])
     # In the order of precedence that PNG gives them.
     statements: list[_Stated] = [
+        ("linear", None) if frame.linear else None,
         _TRANSFERS.get(int.from_bytes(code)),
         _profile(frame.icc) if frame.icc else None,
         ("srgb", None) if b"sRGB" in chunks else None,

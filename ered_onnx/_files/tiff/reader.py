@@ -16,13 +16,14 @@ from ered_onnx._files.disk import neighbours
 from ered_onnx._files.frames import (
     ALPHA,
     BAND,
+    BAYER_PATTERNS,
     CHANNELS,
     Colour,
     Frame,
     SharedFile,
     Source,
-    check_size,
 )
+from ered_onnx._files.limits import check_size
 from ered_onnx._files.metadata import exif
 from ered_onnx._files.metadata.geo import GEO_TAGS
 from ered_onnx._files.tiff.segments import Segments
@@ -36,10 +37,15 @@ _PRIVATE = 32768
 _ACCOUNTED_FOR = {*GEO_TAGS, 32995, 32996, 32997, 32998, 33432, 34665, 34675, 34853, 50674, 50838}
 _TAG_NAMES = {33723: "IPTC", 34377: "Photoshop's resources", 50839: "ImageJ's labels and colours"}
 _JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
+# For these microscopes' files tifffile would guess at pages, or open the other files of a set.
+_AS_PLAIN_TIFF: dict[str, Any] = {
+    f"is_{kind}": False for kind in ("lsm", "scanimage", "ome", "mmstack", "ndtiff")
+}
 _COLOURS: dict[int, Colour] = {
     PHOTOMETRIC.MINISWHITE: "grey",
     PHOTOMETRIC.MINISBLACK: "grey",
     PHOTOMETRIC.PALETTE: "grey",
+    PHOTOMETRIC.CFA: "grey",
     PHOTOMETRIC.RGB: "rgb",
     PHOTOMETRIC.SEPARATED: "cmyk",
 }
@@ -48,8 +54,7 @@ _COLOURS: dict[int, Colour] = {
 def read(source: Source) -> list[Frame]:
     file, path = source.file, source.path
     shared = SharedFile(file)
-    # For these microscopes tifffile would guess at pages instead of reading each directory.
-    tiff = source.stack.enter_context(tifffile.TiffFile(file, is_lsm=False, is_scanimage=False))
+    tiff = source.stack.enter_context(tifffile.TiffFile(file, **_AS_PLAIN_TIFF))
     pages: list[Any] = [tiff.pages[i] for i in range(len(tiff.pages))]
     _check_complete(tiff, pages, shared)
     full = [page for page in pages if not page.is_reduced and not page.is_mask]
@@ -157,6 +162,8 @@ def _frame(
         dropped=_unknown_tags(page),
         resolution=_resolution(page),
         description=page.description,
+        linear=photometric == PHOTOMETRIC.CFA and "LinearizationTable" not in page.tags,
+        bayer=_bayer(page) if photometric == PHOTOMETRIC.CFA else None,
     )
     return _looked_up(frame, page.colormap) if photometric == PHOTOMETRIC.PALETTE else frame
 
@@ -168,6 +175,14 @@ def _looked_up(frame: Frame, colormap: Array) -> Frame:
     elif frame.dtype == np.uint8:
         table = (table >> 8).astype(np.uint8)
     return frame.looked_up(table)
+
+
+def _bayer(page: Any) -> str:
+    """The mosaic's pattern, from TIFF/EP's tags."""
+    pattern = "".join("RGB?"[min(code, 3)] for code in page.tags.valueof(33422, ()))
+    if pattern not in BAYER_PATTERNS:
+        raise ValueError("its colour filter array is not Bayer's; develop it first")
+    return pattern
 
 
 def _xmp(page: Any) -> bytes | None:

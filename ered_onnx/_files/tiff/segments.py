@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ered_onnx._files.frames import MAX_PIXELS_WHOLE, Reader, SharedFile, check_size
+from ered_onnx._files.frames import Reader, SharedFile
+from ered_onnx._files.limits import MAX_PIXELS_WHOLE, check_size
 from ered_onnx._types import Array
 
 CACHE_BYTES = 256 << 20

@@ -1,0 +1,42 @@
+"""The text in which the command line and the service report a run or a failure."""
+
+from collections.abc import Callable, Mapping
+
+from ered_onnx._records.results import Run
+from ered_onnx._records.settings import Settings
+from ered_onnx._text import FAILURES, error_line
+
+__all__ = ["FAILURES", "error_line", "facts", "notes"]
+
+
+def _kernel(settings: Settings) -> str:
+    height, width = settings.kernel.shape[:2]
+    return f"estimated a {width}×{height} PSF" if settings.kernel.size > 1 else ""
+
+
+#: How each name in `Run.estimated` is told, in this order. An empty text is left out.
+_ESTIMATES: dict[str, Callable[[Settings], str]] = {
+    "kernel": _kernel,
+    "noise": lambda s: f"estimated noise {s.noise:.3g}",
+    "tone_curve": lambda s: f"chose tone curve {s.tone_curve}",
+    "looks": lambda s: f"estimated looks {s.looks:.3g}",
+    "correlation": lambda s: "estimated correlation {:.2f} down and {:.2f} across".format(
+        *s.correlation
+    ),
+}
+
+
+def facts(run: Run) -> list[str]:
+    """What was estimated, what it cost and how it scored, as short phrases."""
+    told = [tell(run.settings) for name, tell in _ESTIMATES.items() if name in run.estimated]
+    told.append(f"{run.calls} denoiser call{'s' * (run.calls != 1)} in {run.seconds:.1f} s")
+    if run.psnr is not None:
+        told.append(f"PSNR {run.psnr:.2f} dB")
+    if run.ssim is not None:
+        told.append(f"SSIM {run.ssim:.4f}")
+    return list(filter(None, told))
+
+
+def notes(runs: Mapping[str, Run]) -> list[str]:
+    """The notes of a file's pages, each once."""
+    return list(dict.fromkeys(note for run in runs.values() for note in run.notes))
