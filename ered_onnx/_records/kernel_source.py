@@ -2,6 +2,7 @@
 
 import os
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,20 @@ class KernelSource(np.lib.mixins.NDArrayOperatorsMixin):
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self.loaded[0], name)
+
+
+class Bicubic(KernelSource):
+    """The kernel "bicubic", which `Settings` makes anew whenever its scale changes."""
+
+    def __init__(self, scale: int) -> None:
+        super().__init__("bicubic")
+        self.loaded = frozen_kernel(kernels.bicubic(scale)), ()
+
+    @staticmethod
+    def is_meant(value: Any) -> bool:
+        """As with any specification, a file of that name comes first."""
+        named = isinstance(value, str) and value.lower() == "bicubic"
+        return isinstance(value, Bicubic) or (named and not Path(value).is_file())
 
 
 def frozen_kernel(values: Any) -> Array:

@@ -6,7 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from ered_onnx._records import choices
-from ered_onnx._records.kernel_source import checked_kernel
+from ered_onnx._records.kernel_source import Bicubic, checked_kernel
 from ered_onnx.errors import InputError
 from ered_onnx.operators import Operator
 from ered_onnx.transforms import Transform, named
@@ -62,7 +62,8 @@ class Settings:
     #: "deblur", "sr", "despeckle" or "denoise". It is "operator" with an `operator`.
     task: str
     #: An array, a file, or a specification such as "gaussian:1.6". It is stored as an array with
-    #: sum 1 and odd sides; a file is read when it is first needed. "auto" is the same as None.
+    #: sum 1 and odd sides; a file is read when it is first needed. "auto" is the same as None,
+    #: and has it estimated. For "sr" it may be "bicubic".
     kernel: Any = None
     #: The side of a kernel that is to be estimated.
     kernel_size: int | None = None
@@ -127,11 +128,11 @@ class Settings:
         self._check_method()
         if self.black is not None and self.white is not None and self.white <= self.black:
             raise InputError(f"--white {self.white:g} must be above --black {self.black:g}")
+        if self.task in _FOR_TASKS["scale"] and Bicubic.is_meant(self.kernel):
+            given["kernel"] = Bicubic(self.scale or 2)
         for name, parse in _PARSERS.items():
             if name in given:
                 object.__setattr__(self, name, parse(given[name]))
-        if "kernel" in given and self.kernel is None and self.task not in _FOR_TASKS["kernel_size"]:
-            raise InputError(f"--task {self.task} cannot estimate its kernel: give it, or none")
 
     def _check_method(self) -> None:
         direct = choices.TASK_OPTIONS[self.task].direct

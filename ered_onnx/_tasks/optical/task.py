@@ -35,11 +35,15 @@ class OpticalTask(Task):
                 notes=calibration.notes,
                 per_level=calibration.per_level,
             )
-            plan = self.describe(plan, prior)
+            plan = self.describe(self.with_sample(plan, calibration), prior)
             if settings.noise is None:
                 plan = self.with_noise(plan, _patches(calibration, plan))
             plans.append(plan)
         return plans
+
+    def with_sample(self, plan: Plan, calibration: Calibration) -> Plan:
+        """Estimate what `describe` needs from the patches that calibration has drawn."""
+        return plan
 
     def describe(self, plan: Plan, prior: Prior) -> Plan:
         """Fill in the operator and the grid. The observation has its black and white by now."""
