@@ -204,7 +204,7 @@ def test_metadata_survives(tmp_path, source, target):
 
 
 def test_bigtiff_keeps_exif(tmp_path, monkeypatch):
-    monkeypatch.setattr("ered_onnx._files.tiff.writer._CLASSIC_BYTES", 0)
+    monkeypatch.setattr("ered_onnx._files.tiff.writer._BIGTIFF_THRESHOLD", 0)
     Image.fromarray(noise((20, 30, 3))).save(tmp_path / "in.jpg", exif=camera_exif(1))
     copy(tmp_path / "in.jpg", tmp_path / "big.tif")
     copy(tmp_path / "big.tif", tmp_path / "again.tif")

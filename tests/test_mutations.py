@@ -136,7 +136,7 @@ def test_ledgers_never_keep_a_stale_output(finished, bounded):
     def current():
         ledger = Ledger(finished, provenance)
         names = ("colour.png", "grey.png")
-        assert all(ledger.was_made_otherwise(finished / name) in (True, False) for name in names)
+        assert all(ledger.had_other_settings(finished / name) in (True, False) for name in names)
         return tuple(ledger.is_current(Path("inputs", name), finished / name) for name in names)
 
     found = set()

@@ -16,7 +16,7 @@ from test_engine import with_external_weights
 from ered_onnx import Denoiser, Transform, restore_files
 from ered_onnx._jobs import batch
 from ered_onnx._jobs.ledger import NAME
-from ered_onnx._jobs.parameters import parameters_digest
+from ered_onnx._jobs.object_digest import object_digest
 from ered_onnx.transforms import Flip, Mixture, Rotation
 
 STORED = Path(__file__).parent / "released" / "1.0.0"
@@ -103,15 +103,15 @@ def test_a_transformations_parameters_count(monkeypatch):
         Mixture(shift(by=2), Flip()),
         Mixture(shift(), Rotation()),
     ]
-    digests = {parameters_digest(each) for each in variants}
+    digests = {object_digest(each) for each in variants}
     monkeypatch.setitem(globals(), "STEP", 3)
-    assert len(digests | {parameters_digest(shift())}) == len(variants) + 1
+    assert len(digests | {object_digest(shift())}) == len(variants) + 1
 
 
 def test_what_cannot_be_read_is_never_taken_for_unchanged():
     unreadable = shift()
     unreadable.lock = threading.Lock()
-    assert parameters_digest(unreadable) != parameters_digest(unreadable)
+    assert object_digest(unreadable) != object_digest(unreadable)
 
 
 def test_an_old_ledger_knows_a_stock_transformation_and_not_a_custom_one():
@@ -126,7 +126,7 @@ def test_another_process_has_the_same_digest():
 from dataclasses import dataclass
 from functools import partial
 import numpy
-from ered_onnx._jobs.parameters import parameters_digest
+from ered_onnx._jobs.object_digest import object_digest
 
 @dataclass
 class Turn:
@@ -135,7 +135,7 @@ class Turn:
     def apply(self, x):
         return [numpy.sin(self.turn(x)) for name in self.names if name in {"a", "b", "c"}]
 
-print(parameters_digest(Turn()))
+print(object_digest(Turn()))
 """
     first, second = (
         subprocess.check_output([sys.executable, "-c", program], env=os.environ | {name: seed})

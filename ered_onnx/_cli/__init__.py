@@ -9,7 +9,7 @@ from typing import NoReturn
 import click
 
 from ered_onnx import __version__
-from ered_onnx._cli.streams import forgiving_streams
+from ered_onnx._cli.streams import tolerant_streams
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._text import FAILURES, error_line, printable
 
@@ -36,7 +36,7 @@ def cli(context: click.Context) -> None:
     """Deblur (deconvolve), upscale, denoise and despeckle images, on ONNX Runtime."""
     import logging
 
-    # A failure is one line of ours. Dask, for one, would log it too, with a traceback.
+    # A failure is reported in one line. Dask would also log it, with a traceback.
     before = logging.root.manager.disable
     logging.disable()
     context.call_on_close(lambda: logging.disable(before))
@@ -48,7 +48,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 @cleaning_up_on_sigterm()
-@forgiving_streams()
+@tolerant_streams()
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     try:
         sys.exit(cli.main(arguments, prog_name="ered-onnx", standalone_mode=False) or 0)

@@ -1,4 +1,4 @@
-"""What `restore` says while it works."""
+"""The progress bar and the lines that commands print."""
 
 import shutil
 import sys
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def say(text: str, err: bool = False) -> None:
-    """One line, whatever a file's name holds."""
+    """Print one line, with control characters escaped."""
     if sys.stderr.isatty():
         click.echo("\r\x1b[K", nl=False, err=True)  # the progress bar draws itself again
     click.echo(printable(text), err=err)
@@ -23,7 +23,7 @@ def say(text: str, err: bool = False) -> None:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[float], None] | None]:
-    """A function that takes each share of the work, if there is a terminal to show it on."""
+    """Yield a function that advances a bar by a fraction, or None if there is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return

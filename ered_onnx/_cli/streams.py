@@ -1,4 +1,4 @@
-"""Standard streams that take any text, for whatever a command or click prints."""
+"""Wrappers for stdout and stderr that survive a narrow encoding and a closed pipe."""
 
 import errno
 import io
@@ -12,8 +12,8 @@ from typing import TextIO
 _NO_READER = (errno.EPIPE, errno.EINVAL, errno.EBADF)
 
 
-class _Forgiving(io.TextIOBase):
-    """Escapes what the encoding lacks, and drops what nobody reads."""
+class _TolerantStream(io.TextIOBase):
+    """Escapes characters that the encoding lacks, and discards text once the pipe is closed."""
 
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream
@@ -47,9 +47,9 @@ class _Forgiving(io.TextIOBase):
 
 
 @contextmanager
-def forgiving_streams() -> Iterator[None]:
+def tolerant_streams() -> Iterator[None]:
     before = sys.stdout, sys.stderr
-    sys.stdout, sys.stderr = map(_Forgiving, before)
+    sys.stdout, sys.stderr = map(_TolerantStream, before)
     try:
         yield
     finally:

@@ -1,4 +1,4 @@
-"""What a format's module says of itself."""
+"""The description of a file format: how to recognise, read and write it, and its limits."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,8 +14,7 @@ from ered_onnx._files.output.samples import Output
 class Format:
     title: str
     suffixes: tuple[str, ...]
-    #: A regular expression for the first bytes. Without one, `read` gives no frames for a file
-    #: that is not its own.
+    #: A regular expression for the first bytes. If None, `read` returns [] for other formats.
     signature: bytes | None
     read: Callable[[Source], list[Frame]]
     write: Callable[[BinaryIO, Sequence[Output]], None] | None = None
@@ -25,8 +24,8 @@ class Format:
     max_side: int = MAX_SIDE
     max_exif: int = 2**31  # bytes
     max_xmp: int = 2**31
-    #: Without `write`: the suffixes of files that PNG can hold, as opposed to TIFF alone.
-    plain: tuple[str, ...] = ()
+    #: For a format that is only read: the suffixes whose results become PNG rather than TIFF.
+    to_png: tuple[str, ...] = ()
 
     @property
     def max_pixels(self) -> int:

@@ -1,4 +1,4 @@
-"""What every format's reader returns: the samples of one stored image, and what they mean."""
+"""What every format's reader returns: one stored image, read by windows, with its metadata."""
 
 import mmap
 import threading
@@ -35,7 +35,7 @@ Reader = Callable[[slice, slice], Array]
 
 @dataclass(frozen=True)
 class Source:
-    """A file that is being opened."""
+    """The open file that is passed to a format's reader."""
 
     path: Path
     file: BinaryIO
@@ -58,7 +58,7 @@ class Frame:
     planar: bool = False
     palette: bool = False  # `read` has already looked the colours up
     grey_as_rgb: bool = False  # one channel, which the file showed as three equal ones
-    is_array: bool = False  # bare numbers, whose type and precision are the user's choice
+    is_array: bool = False  # from NumPy: the result keeps its dtype and precision
     channel_axis: bool = False  # an array of H×W×1
     lossy: bool = False
     quantisation: Array | None = None
@@ -72,9 +72,9 @@ class Frame:
     png_chunks: tuple[bytes, ...] = ()
     geo: Geo | None = None
     mask: Reader | None = None  # H×W×1, true where there is data
-    dropped: tuple[str, ...] = ()  # what the file has and no result will
-    origin: tuple[int, int] = (0, 0)
-    reshaped: bool = False  # turned or cropped, so that sizes in the metadata are stale
+    dropped: tuple[str, ...] = ()  # parts of the file that no result keeps, named for a note
+    origin: tuple[int, int] = (0, 0)  # the row and column in the uncropped image
+    reframed: bool = False  # turned or cropped, so that sizes in the metadata are stale
 
     @classmethod
     def of(cls, pixels: Array) -> "Frame":
@@ -118,11 +118,11 @@ class Frame:
             mask=shifted(self.mask) if self.mask else None,
             bayer=shifted_bayer(self.bayer, row, col),
             origin=(self.origin[0] + row, self.origin[1] + col),
-            reshaped=True,
+            reframed=True,
         )
 
-    def looked_up(self, table: Array) -> "Frame":
-        """The frame with colours in place of its indices into `table`, which is N×3."""
+    def with_palette(self, table: Array) -> "Frame":
+        """Treat the first sample as an index into `table`, an N×3 palette."""
         grey = bool((table == table[:, :1]).all())
         table = table[:, :1] if grey else table
         gain = full_scale(table.dtype) / self.full_scale
@@ -164,7 +164,7 @@ class Frame:
             self.bayer, (down < 0) * (self.height - 1), (across < 0) * (self.width - 1)
         )
         bayer = bayer[::2] + bayer[1::2] if bayer and swap else bayer
-        turned = replace(self, read=read, bayer=bayer, reshaped=True)
+        turned = replace(self, read=read, bayer=bayer, reframed=True)
         if not swap:
             return turned
         dots = self.resolution

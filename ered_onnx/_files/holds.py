@@ -1,4 +1,4 @@
-"""The kinds of thing that a format may be able to store."""
+"""Flags for the kinds of data and metadata that a file format can store."""
 
 from enum import Flag, auto
 
@@ -21,11 +21,11 @@ class Holds(Flag):
     RESOLUTION = auto()
     GEO = auto()  # with band names, the no-data value and the mask
     ENCODINGS = auto()  # zero as white, and premultiplied alpha
-    VALUES = auto()  # bare numbers, which must be in their own units, and NaN at holes
+    VALUES = auto()  # numbers without metadata: written in physical units, with NaN for nodata
 
 
 def keeps_profile(holds: Holds, frame: Frame) -> bool:
-    """A profile is for one colour space, and goes where the format has to change that."""
+    """Whether the ICC profile survives: it does not if the format changes the colour space."""
     grey = Holds.GREY_AS_RGB if frame.grey_as_rgb else Holds.GREY
     space = {"grey": grey, "rgb": Holds.NOTHING, "cmyk": Holds.CMYK}[frame.colour]
     return (Holds.ICC | space) in holds

@@ -24,17 +24,6 @@ from ered_onnx._grid import Grid
 from ered_onnx._types import Array
 from ered_onnx.errors import EredError, InputError, OutputError
 
-__all__ = [
-    "SUFFIXES",
-    "ImageFile",
-    "check_output",
-    "create_image",
-    "open_image",
-    "read_array",
-    "result_suffix",
-    "write_array",
-]
-
 SUFFIXES = frozenset(suffix for known in registry.formats() for suffix in known.suffixes)
 
 
@@ -64,7 +53,7 @@ def _read(source: Source) -> list[Frame]:
             break
         if frames:
             check_pixel_limit(sum(frame.height * frame.width for frame in frames))
-            return [_located(frames[0], source), *frames[1:]]
+            return [_with_sidecars(frames[0], source), *frames[1:]]
     if kind:
         raise ValueError(f"it is {kind}")
     more = "" if find_spec("rasterio") else "; the 'sar' extra adds GDAL's rasters"
@@ -73,8 +62,8 @@ def _read(source: Source) -> list[Frame]:
     raise ValueError(f"it is not a PNG, JPEG, TIFF, .npy or other known image{more}")
 
 
-def _located(frame: Frame, source: Source) -> Frame:
-    """The frame with the georeferencing of the files beside it, if its reader has not found it."""
+def _with_sidecars(frame: Frame, source: Source) -> Frame:
+    """Add the georeferencing of world files and .aux.xml, if the frame has none of its own."""
     beside = [] if frame.geo else neighbours.geographic(source.path)
     if not beside:
         return frame
@@ -85,9 +74,9 @@ def _located(frame: Frame, source: Source) -> Frame:
 
         located = gdal_reader.locate(frame, source)
         # GIS programs leave files of mere statistics beside any image that they show.
-        if not (located.geo and located.geo.is_telling) and not located.mask:
+        if not (located.geo and located.geo.is_informative) and not located.mask:
             return replace(frame, dropped=located.dropped)
-        if not frame.reshaped:
+        if not frame.reframed:
             return located
         lost = f"what {beside[0].name} says, which is of the image before it is turned upright"
     return replace(frame, dropped=(*frame.dropped, lost))
@@ -102,16 +91,16 @@ def result_suffix(path: Path) -> str:
         suffix = known.suffixes[0] if known else ""
     if known and known.write:
         return suffix
-    plain = known and suffix.lower() in known.plain and not neighbours.geographic(path)
+    plain = known and suffix.lower() in known.to_png and not neighbours.geographic(path)
     return ".png" if plain else ".tif"
 
 
 def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str]:
-    """Refuse an output whose format cannot hold the result; else say what it will lose."""
+    """Refuse a format that cannot hold the result of `like`; else return notes on what it loses."""
     target = registry.for_output(path)
     if like is None:
         return []
-    if reason := losses.obstacle(target, like, scale):
+    if reason := losses.refusal(target, like, scale):
         raise OutputError(f"cannot write {path}: {reason}")
     notes = (
         note for frame in like.frames for note in losses.losses(target, frame, scale, like.radar)
@@ -123,7 +112,7 @@ def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str
 def create_image(
     path: Path, like: ImageFile, grid: Grid, units: str | None = None, overwrite: bool = True
 ) -> Iterator[Writer]:
-    """Write a result as `like` was stored, which must stay open.
+    """Yield a writer for a result with the type and metadata of `like`, which must stay open.
 
     The file appears if the block ends without an error. `units` are those of radar values.
     """

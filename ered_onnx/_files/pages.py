@@ -1,4 +1,4 @@
-"""An open file as the restoration sees it: pages of floats, read by windows."""
+"""An open file as pages of floats, read by windows. A page is a grey band or an RGB triple."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -17,8 +17,8 @@ from ered_onnx.errors import InputError
 
 
 @dataclass(frozen=True)
-class Stored:
-    """A window of a page as the file has it."""
+class StoredWindow:
+    """A window of a page, in the file's own type and scale."""
 
     values: Array  # H×W×C, real
     holes: Array  # H×W×1, true where the pixel is not data
@@ -27,7 +27,7 @@ class Stored:
 
 @dataclass(frozen=True)
 class Page:
-    """One or three samples of a frame, which are restored together."""
+    """One or three channels of a frame, which are restored together."""
 
     path: Path
     frame: Frame
@@ -74,7 +74,7 @@ class Page:
         values = self.observed(self.stored(*spans))[:: rows.step, :: cols.step]
         return values if len(self.shape) == 3 else values[..., 0]
 
-    def stored(self, rows: slice, cols: slice) -> Stored:
+    def stored(self, rows: slice, cols: slice) -> StoredWindow:
         frame = self.frame
         with reading(self.path):
             samples = frame.read(rows, cols)
@@ -95,10 +95,10 @@ class Page:
             if frame.nodata is not None:
                 holes |= _in_all_channels(values == frame.nodata)
         alpha = samples[..., frame.alphas[0], None] if frame.alphas else None
-        return Stored(values, holes if alpha is None else holes | (alpha <= 0), alpha)
+        return StoredWindow(values, holes if alpha is None else holes | (alpha <= 0), alpha)
 
     def decoded(self, stored: Array) -> Array:
-        """Stored values as shares of white, or radar values in the file's units."""
+        """Scale stored values so that white is 1, or radar values to the file's physical units."""
         with np.errstate(over="ignore", invalid="ignore"):
             if self.radar:
                 values, (gain, offset) = stored.astype(self.precision, order="C"), self.calibration
@@ -106,7 +106,7 @@ class Page:
             values = np.divide(stored, self.full_scale, dtype=self.precision, order="C")
         return 1 - values if self.frame.inverted else values
 
-    def observed(self, stored: Stored) -> Array:
+    def observed(self, stored: StoredWindow) -> Array:
         values = self.decoded(stored.values)
         if stored.holes.any():
             np.copyto(values, np.nan, where=stored.holes)
@@ -150,11 +150,6 @@ class ImageFile:
                 stacked = len(self.frames) > 1 or not band
                 names.append(f"page {number} {band}".strip() if stacked else band)
         return names
-
-    @property
-    def full_scale(self) -> int:
-        """That of the first page."""
-        return self.frames[0].full_scale
 
     @property
     def is_complex(self) -> bool:

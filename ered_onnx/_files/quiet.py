@@ -1,4 +1,4 @@
-"""Keeping libraries' remarks on odd files to ourselves, and the host program's to it.
+"""Silencing image libraries' warnings in this thread, without affecting the host program.
 
 `warnings.catch_warnings` swaps the filters of the whole process, and threads swap them back in
 the wrong order. The filters here match only in a thread that is inside `quietly`, and they are
@@ -17,7 +17,7 @@ _LOGGERS = ("tifffile", "imagecodecs", "PIL.TiffImagePlugin")
 
 
 class _ThisThread(threading.local):
-    """Stands where a warnings filter has its regular expression."""
+    """Takes the place of a warnings filter's regular expression, and matches per thread."""
 
     pattern = "(?!)"
     # Built-in functions, so that no other thread runs while Python walks through its filters.
@@ -54,7 +54,7 @@ def _install() -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Libraries warn of odd metadata that does the pixels no harm."""
+    """Ignore warnings and decoders' logs, which concern odd metadata rather than the pixels."""
     global _inside
     with _lock:
         _inside += 1

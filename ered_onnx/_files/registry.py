@@ -1,4 +1,4 @@
-"""The formats that there are, found by a file's first bytes or by its name."""
+"""Finding a file's format from its first bytes or its suffix."""
 
 import re
 from collections.abc import Iterator

@@ -32,11 +32,11 @@ from ered_onnx._tasks import task_named
 from ered_onnx._text import FAILURES
 from ered_onnx.errors import InputError
 
-_MOST_OPEN = 32  # files in flight
+_MAX_OPEN = 32  # files in flight
 
 
 def _attempt(job: Job, execution: Execution, ledger: Ledger, weight: float) -> FileOutcome:
-    """`weight` is the file's share of the batch."""
+    """Run one job, turning a failure into its outcome. `weight` is its fraction of the batch."""
     done = 0.0
 
     def advance(share: float) -> None:
@@ -55,7 +55,7 @@ def _attempt(job: Job, execution: Execution, ledger: Ledger, weight: float) -> F
         named = cause if str(job.source) in cause else f"{job.source}: {cause}"
         outcome = replace(outcome, status="failed", error=named)
     else:
-        if ledger.was_made_otherwise(job.target):
+        if ledger.had_other_settings(job.target):
             note = ("made again, because the settings or the model have changed",)
             runs = {name: replace(run, notes=note + run.notes) for name, run in runs.items()}
         outcome = replace(outcome, runs=runs)
@@ -164,7 +164,7 @@ def restore_files(
         jobs = {pair: job(*pair) for pair in pairs if not ledger.is_current(*pair)}
 
         # Files go side by side as tiles do, and share the host's threads between them.
-        width = min(execution.spread.width if execution.spread else execution.threads, _MOST_OPEN)
+        width = min(execution.spread.width if execution.spread else execution.threads, _MAX_OPEN)
         width = max(min(width, len(jobs)), 1)
         execution = replace(execution, threads=max(execution.threads // width, 1))
 

@@ -1,4 +1,4 @@
-"""`restore_file`: a file in, a file out, streamed."""
+"""`restore_file`: restoring one file, which is read and written by windows."""
 
 import os
 import shutil
@@ -110,7 +110,7 @@ def _references(job: Job, source: ImageFile, scale: int, stack: ExitStack) -> li
 
 
 def run_job(job: Job, execution: Execution) -> dict[str, Run]:
-    """`execution.advance` is given shares of the whole file."""
+    """Restore one file. `execution.advance` receives fractions of the whole file."""
     if any(path and same_file(path, job.target) for path in (job.source, job.reference)):
         raise InputError(f"{job.target} is an input, and is never overwritten")
     if not job.overwrite and os.path.lexists(job.target):

@@ -1,4 +1,4 @@
-"""One file to restore."""
+"""The input, output and settings of one file's restoration."""
 
 from dataclasses import dataclass
 from pathlib import Path

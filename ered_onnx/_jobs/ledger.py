@@ -20,14 +20,14 @@ from ered_onnx.errors import OutputError
 NAME = ".ered-onnx-job.jsonl"
 FORMAT_VERSION = 1
 _SETTINGS = "recipe"  # the key that 1.0.0 gave the digest of the settings
-_DAMAGE = (ValueError, KeyError, TypeError, AttributeError, RecursionError)
+_PARSE_ERRORS = (ValueError, KeyError, TypeError, AttributeError, RecursionError)
 
 Entry = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """All that decides a batch's outputs, besides their inputs."""
+    """Digests of everything that determines a batch's outputs, apart from the inputs."""
 
     #: A digest of the settings and the model's ONNX file. Ledgers of 1.0.0 hold it, so a new
     #: setting must be None unless it is given.
@@ -37,7 +37,7 @@ class Provenance:
     weight_files: tuple[Path, ...] = ()
     #: A digest of a transformation that its name does not describe. Empty for any other.
     transform: str = ""
-    #: `settings` with the model that 1.0.0 took, if none is named. Its outputs stay done.
+    #: `settings` with 1.0.0's default model, so that its outputs still count as current.
     former_settings: str = ""
 
 
@@ -56,14 +56,14 @@ def _unchanged(path: Path, known: Entry) -> bool:
     )
 
 
-def _touched(path: Path) -> int:
-    """An older file that is moved or copied here can keep its time, but not its inode's."""
+def _last_change(path: Path) -> int:
+    """The later of mtime and ctime, since a copied or moved file can keep an old mtime."""
     status = path.stat()
     return max(status.st_mtime_ns, status.st_ctime_ns)
 
 
 def input_fingerprints(source: Path) -> Entry:
-    """To be taken before the work, so that a change during it shows."""
+    """Size, time and hash of an input and its sidecars. Take them before reading the input."""
     if not source.is_file():
         return {"input": {}, "sidecars": []}
     beside = [{"name": file.name} | _fingerprint(file) for file in sidecars(source)]
@@ -71,11 +71,11 @@ def input_fingerprints(source: Path) -> Entry:
 
 
 def _read_entries(folder: Path) -> dict[str, Entry]:
-    """By the name of each output below `folder`. An entry may be damaged in any way."""
+    """The ledger's entries by output name, relative to `folder`. They are not validated."""
     entries = {}
     for line in journal.read_lines(folder / NAME):
         # A line that a crash tore only costs its file a second run.
-        with suppress(*_DAMAGE):
+        with suppress(*_PARSE_ERRORS):
             entry = json.loads(line)
             if entry.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
                 raise OutputError(f"{folder / NAME} is from a later release: upgrade ered-onnx")
@@ -91,7 +91,7 @@ class RecordedOutput(NamedTuple):
 def recorded_outputs(folder: Path) -> dict[str, RecordedOutput]:
     found = {}
     for name, entry in _read_entries(folder).items():
-        with suppress(*_DAMAGE):
+        with suppress(*_PARSE_ERRORS):
             found[name] = RecordedOutput(entry["output"]["sha256"], entry["output"]["modified"])
     return found
 
@@ -111,31 +111,31 @@ class Ledger:
         return target.relative_to(self._folder).as_posix()
 
     def is_current(self, source: Path, target: Path) -> bool:
-        with suppress(OSError, *_DAMAGE):
+        with suppress(OSError, *_PARSE_ERRORS):
             entry = self._entries[self._name(target)]
-            if self.was_made_otherwise(target) or not (
+            if self.had_other_settings(target) or not (
                 _unchanged(source, entry["input"]) and _unchanged(target, entry["output"])
             ):
                 return False
             if "sidecars" not in entry:
-                return self._adopt(entry, source, target)
+                return self._upgrade_entry(entry, source, target)
             return all(target.with_name(name).exists() for name in entry["companions"]) and all(
                 file.name == known["name"] and _unchanged(file, known)
                 for file, known in zip(sidecars(source), entry["sidecars"], strict=True)
             )
         return False
 
-    def _adopt(self, entry: Entry, source: Path, target: Path) -> bool:
-        """1.0.0 recorded no other files. If they are older than its output, they are the same."""
+    def _upgrade_entry(self, entry: Entry, source: Path, target: Path) -> bool:
+        """Accept an entry of 1.0.0, which lists no sidecars, if these are older than the output."""
         others = [*sidecars(source), *self._provenance.weight_files]
         made = entry["output"]["modified"]
-        if self._provenance.transform or any(_touched(file) >= made for file in others):
+        if self._provenance.transform or any(_last_change(file) >= made for file in others):
             return False
         if others:
             self.add(input_fingerprints(source), target)
         return True
 
-    def was_made_otherwise(self, target: Path) -> bool:
+    def had_other_settings(self, target: Path) -> bool:
         """Whether an earlier run made it with other settings, or another model."""
         entry = self._entries.get(self._name(target))
         if entry is None:
@@ -146,7 +146,7 @@ class Ledger:
         return any(entry.get(key) != digest for key, digest in self._digests.items())
 
     def add(self, inputs: Entry, target: Path) -> None:
-        """`inputs` is from `input_fingerprints`."""
+        """Record a finished output. `inputs` is from `input_fingerprints`."""
         output = {"output": _fingerprint(target), "companions": [f.name for f in sidecars(target)]}
         entry = {"name": self._name(target)} | self._digests | inputs | output
         with self._lock:

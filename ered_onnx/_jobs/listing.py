@@ -1,4 +1,4 @@
-"""Which file of a batch goes where."""
+"""Listing the inputs of a batch, and naming their outputs."""
 
 import os
 import sys
@@ -12,8 +12,8 @@ from ered_onnx._files.images import SUFFIXES, result_suffix
 from ered_onnx._text import printable
 from ered_onnx.errors import InputError
 
-# Whatever stands beside a header of the same name is ENVI's bare numbers if it ends so.
-_BARE = ("", ".dat", ".raw", ".bin", ".flt", ".slc", ".mli")
+# Beside a .hdr of the same name, a file with one of these suffixes is an ENVI raster.
+_RAW_SUFFIXES = ("", ".dat", ".raw", ".bin", ".flt", ".slc", ".mli")
 
 
 def _identity(path: Path) -> object:
@@ -26,7 +26,7 @@ def _identity(path: Path) -> object:
 
 
 def _files(folder: Path, left_out: set[object]) -> Iterator[Path]:
-    """`left_out` holds the output folder and the folders above, to which a link may lead back."""
+    """The files below `folder`, skipping `left_out`: the output folder, and folders seen above."""
     left_out = left_out | {_identity(folder)}
     try:
         # Hidden names are other programs' business, such as macOS's ._photo.png.
@@ -42,11 +42,11 @@ def _files(folder: Path, left_out: set[object]) -> Iterator[Path]:
 
 def _is_image(path: Path) -> bool:
     suffix = path.suffix.lower()
-    return suffix in SUFFIXES or (suffix in _BARE and bool(neighbours.headers(path)))
+    return suffix in SUFFIXES or (suffix in _RAW_SUFFIXES and bool(neighbours.headers(path)))
 
 
 def _passed_over(others: list[Path], images: list[Path]) -> Counter[str]:
-    """The count of each kind of file that is neither an image nor read with one."""
+    """Count, by suffix, the files that are neither images nor their sidecars."""
     used = {_identity(x) for image in images for x in sidecars(image)} if others else set()
     unused = (path for path in dict.fromkeys(others) if _identity(path) not in used)
     return Counter(path.suffix.lower() or "no suffix" for path in unused)
@@ -60,9 +60,9 @@ def passed_over_line(kinds: Counter[str]) -> str:
 def pair_up(
     sources: Sequence[Path], folder: Path, suffix: str | None
 ) -> tuple[list[tuple[Path, Path]], Counter[str]]:
-    """Each input and its output, and the files in folders that are passed over, by kind.
+    """The (input, output) pairs, and a count by suffix of the folders' other files.
 
-    An output keeps its path below what all of `sources` share.
+    An output keeps its path relative to the common parent of `sources`.
     """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, and several inputs need an output folder")

@@ -6,7 +6,7 @@ from ered_onnx._records.results import Run
 
 
 def by_name(names: list[str], runs: Sequence[Run]) -> dict[str, Run]:
-    """A single page has no name, and one that repeats gets its number."""
+    """Key runs by page name: "" for a single page, and numbered where a name repeats."""
     distinct = (
         "" if len(names) == 1 else name if names.count(name) == 1 else f"{name} ({number})"
         for number, name in enumerate(names, 1)

@@ -1,4 +1,4 @@
-"""From a batch's settings and model to the digests that its ledger keeps."""
+"""Computing the digests of settings and models that a batch's ledger records."""
 
 import hashlib
 import json
@@ -6,7 +6,7 @@ import json
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._jobs.job import Window
 from ered_onnx._jobs.ledger import Provenance
-from ered_onnx._jobs.parameters import parameters_digest
+from ered_onnx._jobs.object_digest import object_digest
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
@@ -28,7 +28,7 @@ def provenance_of(settings: Settings, window: Window | None, denoiser: Denoiser)
         digest([model.sha256 for model in models]),
         "".join(model.digest for model in models if model.weight_files),
         tuple(file for model in models for file in model.weight_files),
-        "" if _is_named(settings.transform) else parameters_digest(settings.transform),
+        "" if _is_named(settings.transform) else object_digest(settings.transform),
         digest([_FFDNET_SHA256]) if denoiser._model is None else "",
     )
 

@@ -48,7 +48,7 @@ def run_as_json(run: Run) -> dict[str, Any]:
 
 
 def _earlier_runs(path: Path) -> list[dict[str, Any]]:
-    """Those of the report that is there. Anything else under its name is overwritten."""
+    """The runs in an existing report at `path`, or [] if the file is not a report."""
     with suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
         report = json.loads(path.read_bytes(), parse_float=_number, parse_constant=_number)
         if "ered_onnx" in report and report["format_version"] > FORMAT_VERSION:
@@ -62,10 +62,10 @@ def _names(outcome: FileOutcome) -> dict[str, str]:
 
 
 class Report:
-    """Gathers outcomes, and writes them to `path`, if there is one, when its block ends.
+    """Collects outcomes, and writes them to `path` (unless None) when its `with` block ends.
 
-    `folder` is that of a batch, which can be resumed. Its report is written even if it is
-    interrupted, and keeps the runs that made the outputs which are not made again.
+    `folder` is a batch's output folder. A batch's report is written even after an interruption,
+    and keeps the earlier report's runs for the outputs that were not remade.
     """
 
     def __init__(self, path: Path | None, folder: Path | None, began: float) -> None:
@@ -97,7 +97,7 @@ class Report:
 
     def _runs(self, interrupted: bool) -> Iterator[dict[str, Any]]:
         outputs = recorded_outputs(self._folder) if self._folder else {}
-        earlier = self._still_true(outputs)
+        earlier = self._valid_earlier_runs(outputs)
         for outcome in self._outcomes:
             names: dict[str, Any] = _names(outcome)
             if self._folder:
@@ -111,8 +111,10 @@ class Report:
         if interrupted:
             yield from (run for runs in earlier.values() for run in runs)
 
-    def _still_true(self, outputs: Mapping[str, RecordedOutput]) -> dict[str, list[dict[str, Any]]]:
-        """The earlier runs by their output's name, unless another run has made that since."""
+    def _valid_earlier_runs(
+        self, outputs: Mapping[str, RecordedOutput]
+    ) -> dict[str, list[dict[str, Any]]]:
+        """The earlier report's runs by output name, except for outputs that were remade since."""
         found: dict[str, list[dict[str, Any]]] = {}
         for run in self._earlier:
             with suppress(KeyError, TypeError, ValueError):

@@ -1,4 +1,4 @@
-"""Writing files so that a reader sees the whole of one or nothing."""
+"""Atomic writes: a reader sees the whole file or none of it."""
 
 import hashlib
 import os

@@ -1,4 +1,4 @@
-"""The files beside an image that say more of it, and those that a VRT is made of."""
+"""Finding sidecar files by name (world files, .prj, .hdr), and the source files of a VRT."""
 
 import os
 import re
@@ -11,7 +11,7 @@ _NAMES_A_FILE = re.compile(r".*(filename|dataset(_?name)?|dempath|_dem|grids)")
 
 
 def _existing(path: Path, names: Iterable[tuple[str, str]]) -> list[Path]:
-    """Those that exist, given as a stem and an ending that may be in capitals."""
+    """The files beside `path` that exist, of (stem, ending) pairs. An ending may be in capitals."""
     found = []
     for stem, ending in dict.fromkeys(names):
         spellings = (path.parent / (stem + text) for text in (ending, ending.upper()))
@@ -30,14 +30,14 @@ def projection_files(path: Path) -> list[Path]:
 
 
 def geographic(path: Path) -> list[Path]:
-    """The files from which GDAL takes an image's place, no-data value or mask."""
+    """The sidecars from which GDAL takes georeferencing, a nodata value or a mask."""
     names = [(path.name, ending) for ending in (".aux.xml", ".msk")]
     names += [(path.stem, ending) for ending in (".rpb", "_rpc.txt")]
     return world_files(path) + _existing(path, names)
 
 
 def headers(path: Path) -> list[Path]:
-    """ENVI's or ESRI's account of a file of bare numbers."""
+    """The ENVI or ESRI headers that would describe `path` as raw binary data."""
     return _existing(path, [(path.stem, ".hdr"), (path.name, ".hdr")])
 
 
@@ -47,7 +47,7 @@ def is_vrt(path: Path) -> bool:
 
 
 def vrt_sources(path: Path) -> dict[Path, bool]:
-    """The files that a VRT names, and whether each is a raster rather than bare numbers.
+    """The files that a VRT names, and whether each is a raster rather than raw data.
 
     A name that is anything but a file on this computer raises ValueError.
     """
@@ -63,7 +63,7 @@ def vrt_sources(path: Path) -> dict[Path, bool]:
 
 
 def _named(path: Path) -> Iterator[tuple[str, bool, bool]]:
-    """Each name, whether it is relative to the VRT, and whether it is a raster's."""
+    """Each file name in a VRT, whether it is relative to the VRT, and whether it is a raster."""
     from xml.etree import ElementTree
 
     for parent in ElementTree.parse(path).iter():

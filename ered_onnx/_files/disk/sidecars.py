@@ -11,7 +11,7 @@ from ered_onnx._files.frames import open_file
 
 
 def sidecars(path: Path) -> list[Path]:
-    """Those that exist now, sorted. Whatever is wrong with the image shows when it is opened."""
+    """The existing files that are read with this image, sorted. A damaged image raises nothing."""
     found, waiting = {os.path.realpath(path): path}, [path]
     while waiting:
         for other in _direct(waiting.pop()):

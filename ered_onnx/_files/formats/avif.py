@@ -38,4 +38,4 @@ def read(source: Source) -> list[Frame]:
 
 
 _SIGNATURE = rb"(?s)....ftyp(avi[fs]|m[is]f1(....){1,8}avif)"
-FORMAT = Format("AVIF", (".avif",), _SIGNATURE, read, plain=(".avif",))
+FORMAT = Format("AVIF", (".avif",), _SIGNATURE, read, to_png=(".avif",))

@@ -12,7 +12,7 @@ from ered_onnx._types import Array
 
 _BLOCK, _CARD = 2880, 80
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_MOST_PLANES = 100_000
+_MAX_PLANES = 100_000
 
 
 def read(source: Source) -> list[Frame]:
@@ -25,8 +25,8 @@ def read(source: Source) -> list[Frame]:
         raise ValueError("it holds no plain image; unpack a compressed one with funpack")
     width, height, planes = *axes[:2], math.prod(axes[2:])
     check_size(height, width)
-    if not 0 < planes <= _MOST_PLANES:
-        raise ValueError(f"it has {planes} planes, and the limit is {_MOST_PLANES:,}")
+    if not 0 < planes <= _MAX_PLANES:
+        raise ValueError(f"it has {planes} planes, and the limit is {_MAX_PLANES:,}")
     dtype = np.dtype(_TYPES[int(cards["BITPIX"])])
     size, shape = height * width * dtype.itemsize, (1, height, width, 1)
     more = shared.size - start - planes * size >= _BLOCK
@@ -40,7 +40,7 @@ def read(source: Source) -> list[Frame]:
 
 
 def _header(shared: SharedFile, start: int) -> tuple[dict[str, str], int]:
-    """The values by keyword, and where the data starts."""
+    """Parse the header at `start`. Returns its values by keyword, and the offset of its data."""
     cards: dict[str, str] = {}
     while "END" not in cards:
         block, start = shared.read(start, _BLOCK).decode("latin-1"), start + _BLOCK

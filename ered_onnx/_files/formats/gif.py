@@ -12,4 +12,4 @@ def read(source: Source) -> list[Frame]:
     return [pillow_reader.frame(pillow_reader.checked(GifImageFile(source.file)), source.radar)]
 
 
-FORMAT = Format("GIF", (".gif",), rb"GIF8[79]a", read, plain=(".gif",))
+FORMAT = Format("GIF", (".gif",), rb"GIF8[79]a", read, to_png=(".gif",))

@@ -33,7 +33,7 @@ def read(source: Source) -> list[Frame]:
         pixels,
         maximum=2 ** info["bit_depth"] - 1 if info["bit_depth"] > 8 else None,
         lossy=True,
-        reshaped=bool(turned),
+        reframed=bool(turned),
         png_chunks=code_points(
             colour.get("color_primaries", 2), colour.get("transfer_characteristics", 2)
         ),
@@ -47,4 +47,4 @@ def read(source: Source) -> list[Frame]:
 
 _SIGNATURE = rb"(?s)....ftyp(he[iv][cxms]|m[is]f1)"
 _SUFFIXES = (".heic", ".heif", ".hif")
-FORMAT = Format("HEIC", _SUFFIXES, _SIGNATURE, read, plain=_SUFFIXES)
+FORMAT = Format("HEIC", _SUFFIXES, _SIGNATURE, read, to_png=_SUFFIXES)

@@ -59,8 +59,8 @@ def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
         "shape": (output.height, output.width, *channels),
     }
     npy_format.write_array_header_1_0(file, header)
-    for band in output.interleaved():
-        file.write((band if len(kept) == frame.samples else band.take(kept, 2)).tobytes())
+    for strip in output.interleaved():
+        file.write((strip if len(kept) == frame.samples else strip.take(kept, 2)).tobytes())
 
 
 FORMAT = Format(".npy", (".npy",), rb"\x93NUMPY", read, write, Holds.BANDS | Holds.VALUES)

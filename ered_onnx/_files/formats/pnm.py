@@ -48,4 +48,4 @@ def read(source: Source) -> list[Frame]:
 
 
 _SUFFIXES = (".pnm", ".pbm", ".pgm", ".ppm")
-FORMAT = Format("PNM", _SUFFIXES, rb"P[1-6]\s+[#\d]", read, plain=_SUFFIXES)
+FORMAT = Format("PNM", _SUFFIXES, rb"P[1-6]\s+[#\d]", read, to_png=_SUFFIXES)

@@ -39,4 +39,4 @@ def _unpacked(content: bytes, start: int, width: int) -> Array:
 
 
 _SUFFIXES = (".sgi", ".rgb", ".rgba", ".bw")
-FORMAT = Format("SGI", _SUFFIXES, rb"\x01\xda[\0\1][\1\2]\0[\1-\3]", read, plain=_SUFFIXES)
+FORMAT = Format("SGI", _SUFFIXES, rb"\x01\xda[\0\1][\1\2]\0[\1-\3]", read, to_png=_SUFFIXES)

@@ -21,7 +21,7 @@ def read(source: Source) -> list[Frame]:
     from PIL import Image
 
     suffix = source.path.suffix.lower()
-    # Some of these formats have no signature, and bare numbers can pass for one of them.
+    # Some of these formats have no signature, and raw binary data can pass for one of them.
     if suffix not in FORMAT.suffixes and neighbours.headers(source.path):
         return []
     named, start = Image.registered_extensions().get(suffix), source.file.read(16)
@@ -60,4 +60,4 @@ def _frames(image: Any, radar: bool) -> list[Frame]:
 
 
 _PLAIN = tuple(_SUFFIXES.split())
-FORMAT = Format("other stills", (*_PLAIN, ".psd", ".dcx", ".im", ".spi"), None, read, plain=_PLAIN)
+FORMAT = Format("other stills", (*_PLAIN, ".psd", ".dcx", ".im", ".spi"), None, read, to_png=_PLAIN)

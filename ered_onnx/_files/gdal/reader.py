@@ -23,15 +23,15 @@ from ered_onnx._types import Array
 # Domains that describe the old file's storage, or that GDAL derives from other tags.
 _DERIVED = re.compile("IMAGE_STRUCTURE|(DERIVED_)?SUBDATASETS|RPC|COLOR_PROFILE|EXIF|ENVI")
 # Domains that a GeoTIFF cannot hold, or that point into other files.
-_LEFT = re.compile("GEOLOCATION|(xml|json):.*")
+_NOT_CARRIED = re.compile("GEOLOCATION|(xml|json):.*")
 _STALE_KEYS = ("STATISTICS_", "EXIF_", "_Netcdf4")
 _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
 _PHOTOGRAPHS = ["PNG", "JPEG", "BMP", "GIF", "WEBP", "JP2OpenJPEG", "PNM", "TGA", "AVIF"]
-_MOST_PARTS = 64
+_MAX_PARTS = 64
 
 
 class Raster:
-    """One dataset of a file."""
+    """One GDAL dataset: a file, a TIFF page, or a netCDF variable."""
 
     def __init__(self, session: Session, name: str, drivers: list[str] | None = None) -> None:
         self._session, self._name, self._drivers = session, name, drivers
@@ -41,7 +41,7 @@ class Raster:
         return self._session.dataset(self._name, self._drivers)
 
     def describe(self, frame: Frame, own_pixels: bool) -> Frame:
-        """A frame that another library has read, with what GDAL knows of it."""
+        """Add GDAL's metadata to another library's frame, and with `own_pixels` its reader."""
         return self._session.run(lambda: self._described(frame, own_pixels))
 
     def frame(self) -> Frame:
@@ -66,14 +66,14 @@ class Raster:
             table = np.zeros((1 << min(8 * frame.dtype.itemsize, 16), 3), np.uint8)
             for index, colour in dataset.colormap(1).items():
                 table[index] = colour[:3]
-            frame = frame.looked_up(table)
+            frame = frame.with_palette(table)
         return self._described(frame, own_pixels=False)
 
     def _described(self, frame: Frame, own_pixels: bool) -> Frame:
         dataset = self._dataset
         same_bands = dataset.count == frame.samples and not frame.palette
         geo, flags = _geo(dataset, same_bands), dataset.mask_flag_enums[0]
-        left = [f"its {n} metadata" for n in dataset.tag_namespaces() if _LEFT.fullmatch(n)]
+        left = [f"its {n} metadata" for n in dataset.tag_namespaces() if _NOT_CARRIED.fullmatch(n)]
         left = [name for name in left if not (frame.xmp and "XMP" in name)]
         if geo.gcps[0] and not geo.transform.is_identity:
             geo, left = replace(geo, gcps=([], None)), [*left, "control points beside a transform"]
@@ -83,7 +83,7 @@ class Raster:
             frame = replace(frame, mask=self._reader(lambda d, w: d.read_masks([1], window=w) > 0))
         if not own_pixels:
             return frame
-        dtype = _type(dataset) if _is_mixed(dataset) else frame.dtype
+        dtype = _type(dataset) if _has_mixed_nodata(dataset) else frame.dtype
         return replace(frame, read=self._reader(_samples), dtype=dtype)
 
     def _reader(self, take: Any) -> Reader:
@@ -93,7 +93,7 @@ class Raster:
 
         def read(rows: slice, cols: slice) -> Array:
             blocks = range(rows.start // tall, -(-rows.stop // tall))
-            self._session.make_room(self._name, blocks, size)
+            self._session.limit_cache(self._name, blocks, size)
             try:
                 return np.moveaxis(take(self._dataset, Window.from_slices(rows, cols)), 0, 2)
             except RasterioError as error:
@@ -121,7 +121,7 @@ def read(source: Source, drivers: list[str] | None = None) -> list[Frame]:
             raise ValueError(error) from error
         parts = dataset.tags(ns="SUBDATASETS")
         parts = [name for key, name in parts.items() if key.endswith("_NAME")]
-        if not dataset.count and not 0 < len(parts) <= _MOST_PARTS:
+        if not dataset.count and not 0 < len(parts) <= _MAX_PARTS:
             raise ValueError(f"it holds {len(parts)} rasters; name one of them in a VRT")
         return [str(path)] if dataset.count else parts
 
@@ -132,7 +132,7 @@ def read(source: Source, drivers: list[str] | None = None) -> list[Frame]:
 
 
 def locate(frame: Frame, source: Source) -> Frame:
-    """A photograph's frame, with the place that the files beside it give."""
+    """Add the georeferencing of its sidecars to the frame of a PNG, JPEG or the like."""
     session, path = start(source), source.path.absolute()
     try:
         frame = Raster(session, str(path), _PHOTOGRAPHS).describe(frame, own_pixels=False)
@@ -143,10 +143,10 @@ def locate(frame: Frame, source: Source) -> Frame:
     # GDAL reads world files for only some formats.
     for file in neighbours.world_files(path)[:1] if geo.transform.is_identity else ():
         geo = replace(geo, transform=_world(file))
-    return projected(replace(frame, geo=geo), path, session)
+    return with_prj(replace(frame, geo=geo), path, session)
 
 
-def projected(frame: Frame, path: Path, session: Session) -> Frame:
+def with_prj(frame: Frame, path: Path, session: Session) -> Frame:
     """The frame with the CRS of the .prj beside its world file, which GDAL leaves unread."""
     geo, found = frame.geo, neighbours.world_files(path) and neighbours.projection_files(path)
     if not found or not geo or geo.crs:
@@ -159,7 +159,7 @@ def projected(frame: Frame, path: Path, session: Session) -> Frame:
 
 
 def files(path: Path) -> list[Path]:
-    """All that GDAL would open for this raster."""
+    """Every file that GDAL would open for this raster."""
 
     def listed() -> list[Path]:
         check_sources(path)
@@ -178,18 +178,18 @@ def _world(file: Path) -> Any:
     return rasterio.Affine(a, b, x - (a + b) / 2, d, e, y - (d + e) / 2)
 
 
-def _is_mixed(dataset: Any) -> bool:
-    """A GeoTIFF has one no-data value. Where the bands differ in theirs, floats and NaN serve."""
+def _has_mixed_nodata(dataset: Any) -> bool:
+    """Whether bands differ in their nodata value. GeoTIFF has only one, so NaN replaces them."""
     return len(set(map(str, dataset.nodatavals))) > 1
 
 
 def _type(dataset: Any) -> np.dtype:
     names = [name.replace("complex_int16", "complex64") for name in dataset.dtypes]
-    return np.result_type(*names, *(["float32"] if _is_mixed(dataset) else []))
+    return np.result_type(*names, *(["float32"] if _has_mixed_nodata(dataset) else []))
 
 
 def _samples(dataset: Any, window: Any) -> Array:
-    if not _is_mixed(dataset):
+    if not _has_mixed_nodata(dataset):
         if len(set(dataset.dtypes)) == 1:
             return dataset.read(window=window)
         return np.array([dataset.read(i, window=window) for i in dataset.indexes])
@@ -218,7 +218,7 @@ def _geo(dataset: Any, with_bands: bool) -> Geo:
         )
         for i in range(dataset.count if with_bands else 0)
     ]
-    nodata = None if not with_bands else np.nan if _is_mixed(dataset) else dataset.nodata
+    nodata = None if not with_bands else np.nan if _has_mixed_nodata(dataset) else dataset.nodata
     return Geo(
         dataset.crs, dataset.transform, dataset.gcps, dataset.rpcs, nodata, _tags(dataset, 0), bands
     )
@@ -226,7 +226,9 @@ def _geo(dataset: Any, with_bands: bool) -> Geo:
 
 def _tags(dataset: Any, band: int) -> Domains:
     names = dataset.tag_namespaces(band)
-    domains = [name for name in names if not _DERIVED.fullmatch(name) and not _LEFT.fullmatch(name)]
+    domains = [
+        name for name in names if not _DERIVED.fullmatch(name) and not _NOT_CARRIED.fullmatch(name)
+    ]
     return {
         domain: {
             key: value

@@ -1,4 +1,4 @@
-"""GDAL, kept off the network, within bounds of memory, and apart from the host program's use."""
+"""Running GDAL offline, with a bounded cache, and without changing the host's GDAL options."""
 
 import re
 from collections.abc import Callable
@@ -18,15 +18,15 @@ from ered_onnx._files.quiet import quietly
 _Value = TypeVar("_Value")
 
 CACHE_BYTES = 128 << 20
-_MOST_OPEN = 8
-_DEEPEST_VRT = 16
-# Clients of services, and indexes whose entries may be URLs. Those of a VRT are checked.
+_MAX_OPEN = 8
+_MAX_VRT_DEPTH = 16
+# Drivers for web services, and for indexes that may list URLs. A VRT's sources are checked.
 _REMOTE = re.compile(
     "DAAS|DERIVED|EEDAI?|GeoRaster|GTI|HTTP|JPIPKAK|KMLSUPEROVERLAY|MAP|MEM|MRF|NGW|OGCAPI|"
     "PLMOSAIC|PostGISRaster|STACIT|STACTA|TileDB|WCS|WMS|WMTS"
 )
 _OPTIONS = {
-    # For a URL that gets by all the same: no file is allowed, and curl knows no such proxy.
+    # A second defence against URLs: no remote file is allowed, and the proxy is invalid.
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
     "GDAL_HTTP_PROXY": "offline://none",
     "GDAL_HTTPS_PROXY": "offline://none",
@@ -59,16 +59,15 @@ class Session:
     def dataset(self, name: str, drivers: list[str] | None = None) -> Any:
         """For use inside `run`. `name` is an absolute path, or a part that GDAL named in one."""
         if name not in self._open:
-            if len(self._open) >= _MOST_OPEN:
+            if len(self._open) >= _MAX_OPEN:
                 self._close_datasets()
             self._open[name] = _open(name, drivers)
         return self._open[name]
 
-    def make_room(self, name: str, rows: range, size: int) -> None:
-        """Before these rows of blocks, of `size` bytes each, are read.
+    def limit_cache(self, name: str, rows: range, size: int) -> None:
+        """Empty GDAL's cache if it is full and lacks these rows of blocks, of `size` bytes each.
 
-        GDAL's cache grows to 5% of the machine's memory, and its limit is one for the whole
-        process. Closing a dataset empties its share.
+        Its own limit is 5% of the memory, for the whole process. Closing a dataset frees its part.
         """
         needed = {(name, row): size for row in rows}
         if not needed.keys() <= self._cached.keys() and sum(self._cached.values()) > CACHE_BYTES:
@@ -97,7 +96,7 @@ def _open(name: str, drivers: list[str] | None = None) -> Any:
 def check_sources(path: Path, depth: int = 0, checked: set[Path] | None = None) -> None:
     """Refuse a VRT unless all that it leads to is local. For use inside `Session.run`."""
     checked = set() if checked is None else checked
-    if depth > _DEEPEST_VRT:
+    if depth > _MAX_VRT_DEPTH:
         raise ValueError(f"{path.name} is among its own sources")
     for source, raster in neighbours.vrt_sources(path).items() if neighbours.is_vrt(path) else ():
         if not source.is_file():

@@ -1,4 +1,4 @@
-"""EXIF, brought up to date with a result that is upright and perhaps of another size."""
+"""Updating EXIF for a result, which is upright and may have another size."""
 
 from contextlib import suppress
 from typing import Any
@@ -37,8 +37,8 @@ def directory(tags: Tags, group: int | None, header: bytes = b"II*\0\0\0\0\0") -
     return made
 
 
-def _sound(tags: Tags, group: int | None) -> Tags:
-    """Cameras write tags of the wrong type. One of those should not cost all the others."""
+def _writable(tags: Tags, group: int | None) -> Tags:
+    """The tags that Pillow can serialise. Cameras write some with the wrong type."""
     kept = {}
     for code, value in tags.items():
         with suppress(Exception):
@@ -53,11 +53,11 @@ def parse(exif: Image.Exif) -> Tags:
     """The main directory, with the Exif and GPS directories as dictionaries inside it."""
     tags: Tags = {}
     with quietly(), suppress(Exception):
-        tags = _sound({c: exif[c] for c in exif if c not in (IFD.Exif, IFD.GPSInfo)}, None)
+        tags = _writable({c: exif[c] for c in exif if c not in (IFD.Exif, IFD.GPSInfo)}, None)
         for group in (IFD.Exif, IFD.GPSInfo):
             inner = {c: v for c, v in exif.get_ifd(group).items() if c != IFD.Interop}
             if inner:
-                tags[group] = _sound(inner, group)
+                tags[group] = _writable(inner, group)
     return tags
 
 

@@ -1,4 +1,4 @@
-"""What GDAL knows of a raster besides its pixels."""
+"""A raster's georeferencing, band descriptions and tags, as GDAL reports them."""
 
 import re
 from dataclasses import dataclass
@@ -39,8 +39,8 @@ class Geo:
     bands: list[Band]  # empty for a palette, whose one band has become colours
 
     @property
-    def is_telling(self) -> bool:
-        """Whether there is more than GDAL says of any image."""
+    def is_informative(self) -> bool:
+        """Whether any field differs from GDAL's defaults for a plain image."""
         placed = self.crs or self.gcps[0] or self.rpcs or not self.transform.is_identity
         bands = any(b.name or b.unit or (b.scale, b.offset) != (1, 0) for b in self.bands)
         return bool(placed or bands or self.nodata is not None)

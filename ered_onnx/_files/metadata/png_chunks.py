@@ -1,4 +1,4 @@
-"""The chunks in which PNG keeps colour and text. Other formats' code points are held as one."""
+"""PNG's colour and text chunks. The H.273 colour space of AVIF or HEIC becomes a cICP chunk."""
 
 import struct
 import zlib
@@ -28,7 +28,7 @@ def _metadata(content: bytes) -> Iterator[bytes]:
 
 
 def portable(content: bytes) -> tuple[tuple[bytes, ...], bool]:
-    """The chunks, whole, that stay true of a restored image, and whether there were others."""
+    """The raw chunks that remain valid for a result, and whether any were left out."""
     found = list(_metadata(content))
     kept = tuple(whole for whole in found if not whole.startswith(_STALE, 8))
     return kept, len(kept) < len(found)
@@ -42,7 +42,7 @@ def code_points(primaries: int, transfer: int) -> tuple[bytes, ...]:
 
 
 def contents(chunks: tuple[bytes, ...]) -> list[str]:
-    """What would be lost with them. Viewers assume sRGB anyway."""
+    """What these chunks hold, in words for a note. sRGB is omitted, since viewers assume it."""
     names = {whole[4:8] for whole in chunks}
     colour = b"cICP" in names or (names & set(_COLOUR) and b"sRGB" not in names)
     return ["the tone curve and primaries"] * bool(colour) + ["PNG's text"] * bool(names & {*_TEXT})

@@ -87,7 +87,7 @@ def _parametric(
     return np.where(d <= _LEVELS, (a * _LEVELS + b).clip(0) ** g + e, c * _LEVELS + f)
 
 
-def _light(icc: bytes) -> Array:
+def _icc_curve(icc: bytes) -> Array:
     """The profile's curve for green or grey, at `_LEVELS`."""
     count = min(int.from_bytes(icc[128:132]), 1000)
     starts = dict(struct.unpack_from(">4sI", icc, 132 + 12 * i) for i in range(count))
@@ -104,7 +104,7 @@ def _light(icc: bytes) -> Array:
 
 def _profile(icc: bytes) -> _Stated:
     with suppress(LookupError, ValueError, struct.error), np.errstate(all="ignore"):
-        light = _light(icc)
+        light = _icc_curve(icc)
         for name, numbers in _KNOWN.items():
             if abs(light - _parametric(*numbers)).max() < 0.002:
                 return name, None

@@ -1,4 +1,4 @@
-"""XMP, brought up to date with a result that is upright and perhaps of another size."""
+"""Updating XMP for a result, which is upright and may have another size."""
 
 import re
 from fractions import Fraction

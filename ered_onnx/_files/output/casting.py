@@ -1,4 +1,4 @@
-"""Floats as the numbers that a file stores."""
+"""Converting floats to a file's sample type."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ered_onnx._types import Array
 
 
 def cast(values: Array, dtype: np.dtype) -> Array:
-    """A new array of `dtype`: integers rounded and clipped, floats only kept from overflowing."""
+    """Convert to `dtype`, clipping to its range and rounding for integers. Always a new array."""
     if dtype.kind == "f":
         if values.dtype.itemsize > dtype.itemsize:
             values = np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max)
@@ -19,7 +19,7 @@ def cast(values: Array, dtype: np.dtype) -> Array:
     return np.clip(rounded, limits.min, highest, out=rounded).astype(dtype)
 
 
-def step_off(samples: Array, exact: Array, nodata: float) -> None:
+def move_off_nodata(samples: Array, exact: Array, nodata: float) -> None:
     """Move samples that landed on the no-data value to the nearest value that is data."""
     with np.errstate(over="ignore"):
         landed = samples == nodata

@@ -1,4 +1,4 @@
-"""Carrying holes, masks and alpha from a frame's pixels to those of its result."""
+"""Resampling nodata masks and alpha from the input's pixel grid to the result's."""
 
 from dataclasses import dataclass
 
@@ -9,8 +9,8 @@ from ered_onnx._types import Array
 
 
 @dataclass(frozen=True)
-class Rows:
-    """Rows `top` to `bottom` of the result of a frame of `size`."""
+class ResultRows:
+    """Rows `top` to `bottom` of a result. `size` is the input's height and width."""
 
     grid: Grid
     size: tuple[int, int]
@@ -19,7 +19,7 @@ class Rows:
 
     @property
     def source(self) -> tuple[slice, slice]:
-        """The window of the frame that `nearest` and `bilinear` are to be given."""
+        """The window of the input that `nearest` and `bilinear` resample."""
         ends = self._position(0)[[0, -1]]
         return slice(int(ends[0]), int(np.ceil(ends[1])) + 1), slice(0, self.size[1])
 

@@ -18,8 +18,8 @@ def stored_type(target: Format, frame: Frame) -> np.dtype:
     return np.dtype(np.float32) if counts and Holds.VALUES in target.holds else frame.dtype
 
 
-def obstacle(target: Format, like: ImageFile, scale: int) -> str | None:
-    """Why the format cannot hold the result, if it cannot."""
+def refusal(target: Format, like: ImageFile, scale: int) -> str | None:
+    """The reason why the format cannot hold the result, or None if it can."""
     title, holds = target.title, target.holds
     if len(like.frames) > 1 and Holds.PAGES not in holds:
         return f"{title} holds one page and {like.path} has {len(like.frames)}; use .tif"
@@ -38,7 +38,7 @@ def obstacle(target: Format, like: ImageFile, scale: int) -> str | None:
 
 
 def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
-    """One line for each thing that the frame has and its result will not."""
+    """Notes on the depth, data and metadata of the frame that this format will not keep."""
     title, holds = target.title, target.holds
     stored = stored_type(target, frame)
     notes = []
@@ -60,10 +60,10 @@ def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
     if frame.description and Holds.STACKS in holds:
         from ered_onnx._files.tiff import stacks
 
-        lost += stacks.losses(frame, scale > 1 or frame.reshaped)
+        lost += stacks.losses(frame, scale > 1 or frame.reframed)
     if lost := [*lost, *frame.dropped]:
         notes.append(f"not kept in {title}: {', '.join(lost)}")
-    if holes := _unmarked(target, frame):
+    if holes := _unmarked_holes(target, frame):
         filling = "NaN" if Holds.VALUES in holds else "black"
         notes.append(f"any {holes} pixels are {filling} in {title}; .tif keeps them as they are")
     return notes
@@ -73,7 +73,7 @@ def _keeps_alpha(target: Format, frame: Frame) -> bool:
     return Holds.ALPHA in target.holds or (frame.is_array and Holds.VALUES in target.holds)
 
 
-def _unmarked(target: Format, frame: Frame) -> str:
+def _unmarked_holes(target: Format, frame: Frame) -> str:
     """The kinds of hole that the frame may have and the format cannot mark in the same way."""
     kinds = {
         "transparent": frame.alphas and not _keeps_alpha(target, frame),

@@ -1,4 +1,4 @@
-"""Restored bands of floats, turned back into the samples that a file stores."""
+"""Converting strips of restored rows, as floats, to the samples that a file stores."""
 
 import tempfile
 from collections.abc import Iterator
@@ -11,23 +11,23 @@ import numpy as np
 
 from ered_onnx._files.frames import Frame, full_scale, reading
 from ered_onnx._files.holds import Holds, keeps_profile
-from ered_onnx._files.output.casting import cast, step_off
-from ered_onnx._files.output.enlarging import Rows
-from ered_onnx._files.pages import Page, Stored
+from ered_onnx._files.output.casting import cast, move_off_nodata
+from ered_onnx._files.output.enlarging import ResultRows
+from ered_onnx._files.pages import Page, StoredWindow
 from ered_onnx._grid import Grid
 from ered_onnx._types import Array
 
-# Bands are converted in pieces of about this many samples, however tall they come.
-PIECE = 1 << 20
+# Rows are converted in strips of about this many samples.
+STRIP_SAMPLES = 1 << 20
 
 
 @dataclass(frozen=True)
 class Output:
-    """The restored counterpart of one frame. Its samples can be taken once, in one of 3 ways."""
+    """The result for one frame. A writer reads it once, by `interleaved`, `planes` or `whole`."""
 
     frame: Frame
     pages: list[Page]
-    pieces: Iterator[Array]  # of rows×width×channels; a file's outputs take them in turn
+    pieces: Iterator[Array]  # strips of rows×width×channels, shared by a file's outputs
     grid: Grid
     units: str | None
     dtype: np.dtype
@@ -45,7 +45,7 @@ class Output:
     @property
     def resized(self) -> bool:
         """Whether sizes in the input's metadata are stale."""
-        return self.grid.scale > 1 or self.frame.reshaped
+        return self.grid.scale > 1 or self.frame.reframed
 
     @property
     def corner(self) -> tuple[float, float]:
@@ -55,7 +55,7 @@ class Output:
 
     @property
     def new_units(self) -> str | None:
-        """The units of radar values, where the input's own label would be untrue of them."""
+        """The units of a radar result, if they differ from the input's label."""
         if self.frame.dtype.kind == "c":
             return self.units or "amplitude"
         return self.units if {page.units for page in self.pages} - {None, self.units} else None
@@ -70,27 +70,27 @@ class Output:
         return self.frame.icc if keeps_profile(self.holds, self.frame) else None
 
     def interleaved(self) -> Iterator[Array]:
-        """Bands of rows×width×samples. All pages but the last wait on disk for their turn."""
+        """Yield strips of rows×width×samples. All pages but the last are buffered on disk."""
         with ExitStack() as stack:
             waiting = [(page, self._spool(page, stack)) for page in self.pages[:-1]]
             top = 0
             for last in self._page(self.pages[-1]):
-                band = np.empty((len(last), self.width, self.frame.samples), self.dtype)
-                band[..., self.pages[-1].channels] = last
+                strip = np.empty((len(last), self.width, self.frame.samples), self.dtype)
+                strip[..., self.pages[-1].channels] = last
                 for page, spool in waiting:
-                    band[..., page.channels] = self._unspool(spool, page, len(band))
+                    strip[..., page.channels] = self._unspool(spool, page, len(strip))
                 for index in self.frame.alphas:
-                    band[..., index, None] = self._alpha(index, self._rows(top, len(band)))
-                top += len(band)
-                yield band
+                    strip[..., index, None] = self._alpha(index, self._rows(top, len(strip)))
+                top += len(strip)
+                yield strip
 
     def planes(self) -> Iterator[Iterator[Array]]:
-        """For each sample in turn, its bands of rows×width×1."""
+        """For each channel in turn, yield an iterator over its strips of rows×width×1."""
         owners = {page.channels.start: page for page in self.pages}
         for index in range(self.frame.samples):
             page = owners.get(index)
             if index in self.frame.alphas:
-                yield (self._alpha(index, rows) for rows in self._spans())
+                yield (self._alpha(index, rows) for rows in self._strip_rows())
             elif page and len(page.shape) == 2:
                 yield self._page(page)
             elif page:
@@ -100,7 +100,7 @@ class Output:
                         spool.seek(0)
                         yield (
                             self._unspool(spool, page, rows.bottom - rows.top)[..., channel, None]
-                            for rows in self._spans()
+                            for rows in self._strip_rows()
                         )
 
     def whole(self) -> Array:
@@ -109,12 +109,12 @@ class Output:
         cmyk = frame.colour == "cmyk" and Holds.CMYK in self.holds
         pixels = np.empty((self.height, self.width, frame.samples), self.dtype)
         top = 0
-        for band in self.interleaved():
+        for strip in self.interleaved():
             if frame.colour == "cmyk" and not cmyk:
-                light = (white - band[..., :3]) * (1 - band[..., 3:4] / white)
-                band[..., :3] = cast(light, self.dtype)
-            pixels[top : top + len(band)] = band
-            top += len(band)
+                light = (white - strip[..., :3]) * (1 - strip[..., 3:4] / white)
+                strip[..., :3] = cast(light, self.dtype)
+            pixels[top : top + len(strip)] = strip
+            top += len(strip)
         if frame.colour == "grey":
             channels = [0] * (1 + 2 * frame.grey_as_rgb)
         else:
@@ -123,19 +123,19 @@ class Output:
         return pixels if channels == list(range(frame.samples)) else pixels.take(channels, 2)
 
     def mask(self) -> Iterator[Array]:
-        """Bands of the frame's mask, at the result's size."""
+        """Strips of the frame's mask, at the result's size."""
         assert self.frame.mask
-        for rows in self._spans():
+        for rows in self._strip_rows():
             with reading(self.pages[0].path):
                 valid = self.frame.mask(*rows.source)
             yield rows.nearest(valid)
 
-    def _rows(self, top: int, count: int) -> Rows:
+    def _rows(self, top: int, count: int) -> ResultRows:
         size = (self.frame.height, self.frame.width)
-        return Rows(self.grid, size, top, min(top + count, self.height))
+        return ResultRows(self.grid, size, top, min(top + count, self.height))
 
-    def _spans(self) -> list[Rows]:
-        step = max(1, PIECE // self.width)
+    def _strip_rows(self) -> list[ResultRows]:
+        step = max(1, STRIP_SAMPLES // self.width)
         return [self._rows(top, step) for top in range(0, self.height, step)]
 
     def _page(self, page: Page) -> Iterator[Array]:
@@ -156,7 +156,7 @@ class Output:
         inverted = self.frame.inverted and Holds.ENCODINGS in self.holds
         return (1 - values if inverted else values) * full_scale(self.dtype)
 
-    def _samples(self, page: Page, values: Array, rows: Rows) -> Array:
+    def _samples(self, page: Page, values: Array, rows: ResultRows) -> Array:
         frame = self.frame
         if not frame.may_have_holes:
             return cast(self._encoded(page, values), self.dtype)
@@ -170,20 +170,20 @@ class Output:
             fringe = rows.nearest(stored.alpha <= 0) & ~hidden
             holes = holes & ~fringe
             if (missing := fringe & ~np.isfinite(values)).any():
-                values = np.where(missing, _spread(page, stored, rows), values)
+                values = np.where(missing, _interpolated(page, stored, rows), values)
             if page.premultiplied and Holds.ENCODINGS in self.holds:
                 values = values * (alpha / full_scale(self.dtype))
         exact = self._encoded(page, values)
         samples = cast(exact, self.dtype)
         if frame.nodata is not None and Holds.GEO in self.holds:
-            step_off(samples, exact, frame.nodata)
+            move_off_nodata(samples, exact, frame.nodata)
         if holes.any():
-            filling = self._filling(page, rows.nearest(stored.values), hidden)
+            filling = self._hole_values(page, rows.nearest(stored.values), hidden)
             np.copyto(samples, filling, where=holes, casting="unsafe")
         return samples
 
-    def _filling(self, page: Page, stored: Array, hidden: Array) -> Array:
-        """What goes into holes: the stored values, if the format marks them as the input did."""
+    def _hole_values(self, page: Page, stored: Array, hidden: Array) -> Array:
+        """The values for invalid pixels: the input's own, if the format marks them the same way."""
         frame = self.frame
         if Holds.GEO in self.holds or (Holds.VALUES in self.holds and frame.is_array):
             return stored
@@ -192,20 +192,20 @@ class Output:
         colours = cast(self._encoded(page, page.decoded(stored)), self.dtype)
         return colours * (hidden & (Holds.ALPHA in self.holds))
 
-    def _alpha(self, index: int, rows: Rows) -> Array:
+    def _alpha(self, index: int, rows: ResultRows) -> Array:
         with reading(self.pages[0].path):
             alpha = self.frame.read(*rows.source)[..., index, None]
         return self._opacity(alpha, rows)
 
-    def _opacity(self, alpha: Array, rows: Rows) -> Array:
+    def _opacity(self, alpha: Array, rows: ResultRows) -> Array:
         gain = full_scale(self.dtype) / self.frame.full_scale
         return cast(rows.bilinear(alpha) * gain, self.dtype)
 
     def _spool(self, page: Page, stack: ExitStack) -> IO[bytes]:
         # Beside the output, because the system's temporary folder is often in memory.
         spool = stack.enter_context(tempfile.TemporaryFile(dir=self.scratch))  # noqa: SIM115
-        for band in self._page(page):
-            spool.write(band.tobytes())
+        for strip in self._page(page):
+            spool.write(strip.tobytes())
         spool.seek(0)
         return spool
 
@@ -215,7 +215,7 @@ class Output:
         return np.frombuffer(content, self.dtype).reshape(rows, self.width, -1)
 
 
-def _spread(page: Page, stored: Stored, rows: Rows) -> Array:
-    """The observed pixels alone, interpolated."""
+def _interpolated(page: Page, stored: StoredWindow, rows: ResultRows) -> Array:
+    """Bilinear interpolation that gives no weight to invalid pixels."""
     seen = np.nan_to_num(page.observed(stored))
     return rows.bilinear(seen) / np.maximum(rows.bilinear(~stored.holes), 1e-9)

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ered_onnx._files.output.samples import PIECE
+from ered_onnx._files.output.samples import STRIP_SAMPLES
 from ered_onnx._types import Array
 from ered_onnx.errors import OutputError
 
-_WAITING = 8  # pieces
+_QUEUE_LENGTH = 8  # strips
 
 
 class _AbandonedError(Exception):
@@ -18,32 +18,32 @@ class _AbandonedError(Exception):
 
 
 class Writer:
-    """Is given full-width bands of floats, top to bottom, page after page."""
+    """Takes full-width strips of floats, top to bottom and page after page, for `encode`."""
 
     def __init__(
         self, shapes: list[tuple[int, ...]], encode: Callable[[Iterator[Array]], None]
     ) -> None:
         self._shapes, self._page, self._top = shapes, 0, 0
-        self._queue: queue.Queue[Array | None] = queue.Queue(_WAITING)
+        self._queue: queue.Queue[Array | None] = queue.Queue(_QUEUE_LENGTH)
         self._error: BaseException | None = None
         self._abandoned = self._ended = False
         self._thread = threading.Thread(target=self._run, args=[encode], daemon=True)
         self._thread.start()
 
-    def write(self, band: Array) -> None:
-        if not len(band):
+    def write(self, strip: Array) -> None:
+        if not len(strip):
             return
         if self._page == len(self._shapes):
             raise OutputError("the result has more rows or pages than its input")
         height, *row = shape = self._shapes[self._page]
-        if list(band.shape[1:]) != row or self._top + len(band) > height:
-            raise OutputError(f"a band of shape {band.shape} does not fit a page of {shape}")
-        step = max(1, PIECE // band[0].size)
-        for start in range(0, len(band), step):
+        if list(strip.shape[1:]) != row or self._top + len(strip) > height:
+            raise OutputError(f"a strip of shape {strip.shape} does not fit a page of {shape}")
+        step = max(1, STRIP_SAMPLES // strip[0].size)
+        for start in range(0, len(strip), step):
             if self._error:
                 raise self._error
-            self._queue.put(np.atleast_3d(band[start : start + step]).copy())
-        self._top += len(band)
+            self._queue.put(np.atleast_3d(strip[start : start + step]).copy())
+        self._top += len(strip)
         if self._top == height:
             self._page, self._top = self._page + 1, 0
 
@@ -81,6 +81,6 @@ class Writer:
             encode(self._pieces())
         except BaseException as error:
             self._error = error
-        # Whoever waits for room in the queue must get it.
+        # Drain the queue, so that `write` does not block.
         while not self._ended:
             self._take()

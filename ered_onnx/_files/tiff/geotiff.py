@@ -20,7 +20,7 @@ def tags(output: Output, geo: Geo) -> list[Any]:
     """The result's TIFF tags, as GDAL encodes them for a one-pixel raster in memory."""
     with closing(Session()) as session:
         # Left to convert to PixelIsPoint, some versions move control points the wrong way.
-        content = session.run(lambda: _stub(output, geo), GTIFF_POINT_GEO_IGNORE="YES")
+        content = session.run(lambda: _one_pixel_geotiff(output, geo), GTIFF_POINT_GEO_IGNORE="YES")
     with tifffile.TiffFile(BytesIO(content)) as tiff:
         found = [tag.astuple() for tag in tiff.pages.first.tags if tag.code in GEO_TAGS]
     # tifffile pads the text that it has stripped with zeros, of which GDAL would warn.
@@ -31,7 +31,7 @@ def tags(output: Output, geo: Geo) -> list[Any]:
     ]
 
 
-def _stub(output: Output, geo: Geo) -> bytes:
+def _one_pixel_geotiff(output: Output, geo: Geo) -> bytes:
     with rasterio.MemoryFile() as memory:
         with memory.open(
             driver="GTiff",

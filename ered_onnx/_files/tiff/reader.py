@@ -32,9 +32,9 @@ from ered_onnx._types import Array
 # tifffile decodes some runs of a fax wrongly, and only the simplest of old-style JPEGs.
 _FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
 _BY_LIBTIFF = (*_FAX, COMPRESSION.OJPEG)
-# From here up, tags are makers' own. These of them are kept, or only describe the storage.
+# Tags from this code up are private. The known ones are kept, or only describe the storage.
 _PRIVATE = 32768
-_ACCOUNTED_FOR = {*GEO_TAGS, 32995, 32996, 32997, 32998, 33432, 34665, 34675, 34853, 50674, 50838}
+_KNOWN_TAGS = {*GEO_TAGS, 32995, 32996, 32997, 32998, 33432, 34665, 34675, 34853, 50674, 50838}
 _TAG_NAMES = {33723: "IPTC", 34377: "Photoshop's resources", 50839: "ImageJ's labels and colours"}
 _JPEG = (COMPRESSION.OJPEG, COMPRESSION.JPEG, COMPRESSION.JPEG_LOSSY, COMPRESSION.ALT_JPEG)
 # For these microscopes' files tifffile would guess at pages, or open the other files of a set.
@@ -78,7 +78,7 @@ def read(source: Source) -> list[Frame]:
             # GDAL would turn CMYK into RGB, and leave a palette's indices as they are.
             own_pixels = not frame.palette and frame.colour != "cmyk"
             frame = gdal_reader.Raster(session, name, ["GTiff"]).describe(frame, own_pixels)
-            frames.append(gdal_reader.projected(frame, path, session))
+            frames.append(gdal_reader.with_prj(frame, path, session))
             continue
         # Stacks past 4 GB from ImageJ, and MetaMorph's, have one directory for all their images.
         stacked = len(pages) == 1 and (tiff.is_imagej or tiff.is_shaped or tiff.is_stk)
@@ -165,16 +165,16 @@ def _frame(
         linear=photometric == PHOTOMETRIC.CFA and "LinearizationTable" not in page.tags,
         bayer=_bayer(page) if photometric == PHOTOMETRIC.CFA else None,
     )
-    return _looked_up(frame, page.colormap) if photometric == PHOTOMETRIC.PALETTE else frame
+    return _with_palette(frame, page.colormap) if photometric == PHOTOMETRIC.PALETTE else frame
 
 
-def _looked_up(frame: Frame, colormap: Array) -> Frame:
+def _with_palette(frame: Frame, colormap: Array) -> Frame:
     table = colormap.T
     if table.max() < 256:
         table = table.astype(np.uint8)
     elif frame.dtype == np.uint8:
         table = (table >> 8).astype(np.uint8)
-    return frame.looked_up(table)
+    return frame.with_palette(table)
 
 
 def _bayer(page: Any) -> str:
@@ -192,7 +192,7 @@ def _xmp(page: Any) -> bytes | None:
 
 
 def _unknown_tags(page: Any) -> tuple[str, ...]:
-    tags = [tag for tag in page.tags if tag.code >= _PRIVATE and tag.code not in _ACCOUNTED_FOR]
+    tags = [tag for tag in page.tags if tag.code >= _PRIVATE and tag.code not in _KNOWN_TAGS]
     return tuple(_TAG_NAMES.get(tag.code, f"the TIFF tag {tag.name}") for tag in tags)
 
 

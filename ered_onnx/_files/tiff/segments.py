@@ -16,11 +16,7 @@ _SPARE_BYTES = 16 << 20
 
 
 class Segments:
-    """A file's decoded strips or tiles.
-
-    Windows come a row of them at a time, and all of a row need the same strips. So those at the
-    height of the latest window stay, up to CACHE_BYTES, and few others.
-    """
+    """A cache of decoded strips or tiles, which keeps those in the rows of the latest window."""
 
     def __init__(self, shared: SharedFile) -> None:
         self._shared = shared
@@ -41,7 +37,7 @@ class Segments:
             ys = range(rows.start // tall, -(-rows.stop // tall))
             xs = range(cols.start // wide, -(-cols.stop // wide))
             with self._lock:
-                self._forget(page, ys)
+                self._evict(page, ys)
                 for plane, y, x in product(range(planes), ys, xs):
                     segment = self._segment(page, y, (plane * down + y) * across + x)
                     if segment is not None:
@@ -59,7 +55,7 @@ class Segments:
 
         def read(rows: slice, cols: slice) -> Array:
             with self._lock:
-                self._forget(page, range(1))
+                self._evict(page, range(1))
                 if key not in self._kept:
                     self._kept[key] = _by_libtiff(self._shared, page, rgb)
                     self._bytes += self._kept[key].nbytes
@@ -67,7 +63,7 @@ class Segments:
 
         return read
 
-    def _forget(self, page: Any, needed: range) -> None:
+    def _evict(self, page: Any, needed: range) -> None:
         if self._bytes > _SPARE_BYTES:
             for key in [k for k in self._kept if k[0] != page.offset or k[1] not in needed]:
                 self._bytes -= self._kept.pop(key).nbytes
@@ -99,6 +95,6 @@ def _by_libtiff(shared: SharedFile, page: Any, rgb: bool) -> Array:
 
 
 def _overlap(window: slice, start: int, length: int) -> tuple[slice, slice]:
-    """What a window and a segment share, counted from the start of each."""
+    """The intersection of a window and a segment, as a slice into each."""
     low, high = max(window.start, start), min(window.stop, start + length)
     return slice(low - window.start, high - window.start), slice(low - start, high - start)

@@ -1,4 +1,4 @@
-"""OME's, ImageJ's and tifffile's accounts of a stack of pages, made true of its result."""
+"""Updating the OME, ImageJ or tifffile description of a stack of pages for its result."""
 
 import json
 import re
@@ -19,7 +19,7 @@ def _is_ome(description: str) -> bool:
 
 
 def losses(frame: Frame, resized: bool) -> list[str]:
-    """What a TIFF of the result will not say."""
+    """The parts of the description that the result will not keep, in words for a note."""
     if not _is_ome(frame.description):
         return []
     root = _ome(frame)
@@ -45,7 +45,7 @@ def _all(node: Any, name: str) -> list[Any]:
 
 
 def _ome(frame: Frame) -> Any:
-    """The OME element, unless it would be untrue of the result in ways that cannot be mended."""
+    """The root of the OME-XML, or None if it is damaged or cannot be made valid for the result."""
     try:
         root: Any = minidom.parseString(frame.description.encode()).documentElement
     except ExpatError:
@@ -76,7 +76,7 @@ def _updated_ome(root: Any, output: Output) -> bytes:
 def _resize(pixels: Any, output: Output, axis: int, letter: str) -> None:
     scale, length = output.grid.scale, (output.frame.height, output.frame.width)[axis]
     # The images of one file may differ in size, unless a window has made them alike.
-    length = length if output.frame.reshaped else int(pixels.getAttribute(f"Size{letter}"))
+    length = length if output.frame.reframed else int(pixels.getAttribute(f"Size{letter}"))
     pixels.setAttribute(f"Size{letter}", str(length * scale))
     size = float(pixels.getAttribute(f"PhysicalSize{letter}"))
     pixels.setAttribute(f"PhysicalSize{letter}", f"{size / scale:.12g}")
@@ -90,7 +90,7 @@ def _resize(pixels: Any, output: Output, axis: int, letter: str) -> None:
 
 
 def _updated_imagej(text: str, output: Output) -> str:
-    """Its pixel size is the TIFF's resolution, and its origin is in pixels."""
+    """Move ImageJ's origin, which is in pixels. Its pixel size is the TIFF's resolution."""
 
     def moved(found: re.Match[str]) -> str:
         origin = (float(found[2]) - output.corner["yx".index(found[1])]) * output.grid.scale

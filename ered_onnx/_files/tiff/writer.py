@@ -1,4 +1,4 @@
-"""Writing TIFF and GeoTIFF as the bands come.
+"""Writing TIFF and GeoTIFF as the pieces come.
 
 GeoTIFF pixels do not go through GDAL either: it writes blocks when it closes the file, where
 rasterio raises nothing for a full disk.
@@ -20,14 +20,14 @@ from ered_onnx._types import Array
 
 _TILE = 256
 _STRIP_BYTES = 1 << 18
-_CLASSIC_BYTES = 4_000_000_000
+_BIGTIFF_THRESHOLD = 4_000_000_000
 _PHOTOMETRIC = {"grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 _DIRECTORIES = (exif.IFD.Exif, exif.IFD.GPSInfo)
 
 
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
     # How well the pixels compress is not known until it is too late to change the header.
-    big = sum(map(_uncompressed, outputs)) > _CLASSIC_BYTES
+    big = sum(map(_uncompressed, outputs)) > _BIGTIFF_THRESHOLD
     tags = [exif.updated_tags(output) if output.frame.exif else {} for output in outputs]
     with tifffile.TiffWriter(file, bigtiff=big, byteorder="<") as writer:
         for output, its_tags in zip(outputs, tags, strict=True):
@@ -52,8 +52,8 @@ def _write_page(writer: Any, output: Output, tags: exif.Tags) -> None:
     predict = output.dtype.kind != "f" and output.dtype.itemsize < 8
 
     def encoded() -> Iterator[bytes]:
-        for bands in output.planes() if frame.planar else [output.interleaved()]:
-            yield from _deflated(_blocks(bands, rows, tiled), predict)
+        for pieces in output.planes() if frame.planar else [output.interleaved()]:
+            yield from _deflated(_blocks(pieces, rows, tiled), predict)
 
     text = {code: tags[code] for code in exif.DESCRIPTIVE if isinstance(tags.get(code), bytes)}
     description = text.pop(exif.Base.ImageDescription, None) or stacks.description(output)
@@ -92,7 +92,7 @@ def _write_page(writer: Any, output: Output, tags: exif.Tags) -> None:
         metadata=None,
         extratags=extra,
     )
-    # tifffile stops at the last segment; whatever makes the bands must still run to its end.
+    # tifffile stops at the last segment; whatever makes the pieces must still run to its end.
     next(segments, None)
 
 
@@ -125,9 +125,9 @@ def _deflated(blocks: Iterable[Array], predict: bool = False) -> Iterator[bytes]
         yield encoded
 
 
-def _blocks(bands: Iterable[Array], rows: int, tiled: bool) -> Iterator[Array]:
-    """Cut bands of any height into strips of `rows`, or into square tiles padded with zeros."""
-    for strip in _strips(bands, rows):
+def _blocks(pieces: Iterable[Array], rows: int, tiled: bool) -> Iterator[Array]:
+    """Cut pieces of any height into strips of `rows`, or into square tiles padded with zeros."""
+    for strip in _strips(pieces, rows):
         if not tiled:
             yield strip
             continue
@@ -138,15 +138,15 @@ def _blocks(bands: Iterable[Array], rows: int, tiled: bool) -> Iterator[Array]:
             yield tile
 
 
-def _strips(bands: Iterable[Array], rows: int) -> Iterator[Array]:
+def _strips(pieces: Iterable[Array], rows: int) -> Iterator[Array]:
     held: list[Array] = []
     missing = rows
-    for band in bands:
-        while len(band) >= missing:
-            yield np.concatenate([*held, band[:missing]])
-            held, band, missing = [], band[missing:], rows
-        held.append(band)
-        missing -= len(band)
+    for piece in pieces:
+        while len(piece) >= missing:
+            yield np.concatenate([*held, piece[:missing]])
+            held, piece, missing = [], piece[missing:], rows
+        held.append(piece)
+        missing -= len(piece)
     if missing < rows:
         yield np.concatenate(held)
 

@@ -1,7 +1,6 @@
-"""A digest of a caller's own object, such as a transformation, that other processes repeat.
+"""A digest of a user's object, such as a transformation, that is the same in every process.
 
-A pickle would not do: it names a class and leaves out its code and constants, and it fails on a
-class defined inside a function.
+A pickle would not do: it omits a class's code and constants, and fails on a local class.
 """
 
 import hashlib
@@ -18,8 +17,8 @@ import numpy as np
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
 
 
-def _bears_on_results(name: str, member: object) -> bool:
-    """Python keeps records of its own in a class, such as its line number and docstring."""
+def _affects_results(name: str, member: object) -> bool:
+    """False for Python's bookkeeping in a class, such as its line number and docstring."""
     clerical = name.startswith(("__", "_abc_")) and not isinstance(member, FunctionType)
     return not clerical and not isinstance(member, MemberDescriptorType)
 
@@ -30,7 +29,7 @@ def _names(code: CodeType) -> set[str]:
 
 
 def _is_library(thing: type | FunctionType) -> bool:
-    """Installed code is known by its name. Following it would never end."""
+    """Whether it is installed code, which is identified by name rather than traversed."""
     package = str(thing.__module__).partition(".")[0]
     file = getattr(sys.modules.get(package), "__file__", None) or ""
     installed = {"site-packages", "dist-packages"} & set(PurePath(file).parts)
@@ -43,7 +42,7 @@ def _parts(thing: Any) -> list[Any]:
     match thing:
         case type():
             members = vars(thing).items()
-            return [*thing.__bases__, {k: v for k, v in members if _bears_on_results(k, v)}]
+            return [*thing.__bases__, {k: v for k, v in members if _affects_results(k, v)}]
         case FunctionType():
             read = {k: v for k, v in thing.__globals__.items() if k in _names(thing.__code__)}
             defaults = [thing.__defaults__, thing.__kwdefaults__]
@@ -63,7 +62,7 @@ def _parts(thing: Any) -> list[Any]:
         case dict():
             return [part for item in thing.items() for part in item]
         case set() | frozenset():
-            return sorted(map(parameters_digest, thing))
+            return sorted(map(object_digest, thing))
     if hasattr(thing, "__array__") and not (array := np.asarray(thing)).dtype.hasobject:
         return [array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).digest()]
     reduced = thing.__reduce_ex__(2)
@@ -76,9 +75,8 @@ def _cells(thing: Any) -> list[Any]:
     return [cell.cell_contents for cell in getattr(thing, "__closure__", None) or ()]
 
 
-def parameters_digest(root: object) -> str:
-    """Of its attributes, and of the code and constants of its class. What cannot be read gives a
-    digest that never comes again, since it may have changed."""
+def object_digest(root: object) -> str:
+    """Hash an object's attributes and its class's code. If that fails, return a random digest."""
     digest, waiting = hashlib.sha256(), [root]
     seen: dict[int, tuple[int, object]] = {}  # holding the objects keeps their ids their own
     while waiting:
