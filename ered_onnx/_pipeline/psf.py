@@ -1,6 +1,7 @@
 """`estimate_kernel`, on arrays."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 from ered_onnx._pipeline.arrays import ArrayPage
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks.optical.calibration import calibrate
-from ered_onnx._tasks.optical.deblur import estimated_kernel
+from ered_onnx._tasks.optical.deblur import estimated_kernel, overlays_of
 from ered_onnx._types import Array
 
 
@@ -47,7 +48,9 @@ def estimate_kernel(
     settings = Settings(task="deblur", kernel_size=kernel_size, black=black, white=white)
     page = ArrayPage.of(observation, False, "the observation")
     (calibration,) = calibrate([page.observation()], settings)
-    found = estimated_kernel(calibration.observation, settings.kernel_size)
+    bars, captions = overlays_of(calibration.observation)
+    image = replace(calibration.observation, overlays=bars + captions)
+    found = estimated_kernel(image, settings.kernel_size)
     for note in found.notes:
         warnings.warn(note, stacklevel=2)
     return np.array(found.kernel)

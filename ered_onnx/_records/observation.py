@@ -7,6 +7,7 @@ import numpy as np
 
 from ered_onnx._grid import Grid
 from ered_onnx._measures.defects import DefectTest
+from ered_onnx._measures.overlays import Box, covered
 from ered_onnx._types import Array, Windowed
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ class Observation:
     #: A value that marks no-data, though the file does not declare it.
     marker: float | None = None
     defect_test: DefectTest | None = None
+    #: Bars and captions in the whole image. They count as holes, and come back as they were.
+    overlays: tuple[Box, ...] = ()
     grid: Grid = field(default_factory=Grid)
 
     @property
@@ -58,7 +61,16 @@ class Observation:
         return height * self.grid.scale, width * self.grid.scale, *channels
 
     def __getitem__(self, window: tuple[slice, slice], /) -> Array:
-        return self.screened(self.values[window][None])[0][0]
+        values = self.screened(self.values[window][None])[0][0]
+        rows, cols = (range(side)[part] for side, part in zip(self.shape, window, strict=False))
+        return self.uncovered(values, rows, cols)
+
+    def uncovered(self, values: Array, rows: range, cols: range) -> Array:
+        """The values of a window with these rows and columns, and NaN where overlays lie."""
+        if self.overlays:
+            values = values.copy()
+            values[covered(self.overlays, rows, cols)] = np.nan
+        return values
 
     def holding(self, values: Array) -> "Observation":
         """The same of a window, whose values have been read."""

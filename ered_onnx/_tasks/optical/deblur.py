@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
+from ered_onnx._measures.overlays import Box, find_overlays, is_unblurred
 from ered_onnx._physics.blur.operator import grey
 from ered_onnx._records.kernel_source import frozen_kernel
 from ered_onnx._records.observation import Observation
@@ -25,12 +26,19 @@ _GREY_ERROR, _COLOUR_ERROR = 0.06, 0.45
 _DOUBTED = 1.4  # times as much, where the estimate comes with a note
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
 _WEAK_NOISE = 3
+_BARS = "the image has plain bars or a frame, which take no part and are kept as they are"
+_CAPTIONS = "the image has sharp lettering, which takes no part and is kept as it is"
 
 
 @dataclass(frozen=True, kw_only=True)
 class _BlindPlan(Plan):
     #: As a noise level, where white is 255.
     kernel_error: float
+
+
+def overlays_of(observation: Observation) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
+    """The bars of an observation whose black and white are known, and its likely captions."""
+    return find_overlays(replace(observation, defect_test=None), observation.lossy)
 
 
 def estimated_kernel(observation: Observation, size: int | None) -> "Estimate":
@@ -56,7 +64,16 @@ class Deblur(BlurTask):
     def describe(self, plan: Plan, prior: Prior) -> Plan:
         if plan.settings.kernel is not None and plan.settings.kernel_size:
             plan = plan.noting("the PSF is given, so --kernel-size has no effect")
-        return super().describe(plan, prior)
+        if plan.settings.boundary == "periodic":
+            return super().describe(plan, prior)
+        image = plan.observation
+        bars, captions = overlays_of(image)
+        plan = replace(plan, observation=replace(image, overlays=bars + captions))
+        plan = super().describe(plan, prior)
+        kernel = grey(plan.settings.kernel)
+        captions = tuple(box for box in captions if is_unblurred(image, box, kernel))
+        plan = replace(plan, observation=replace(plan.observation, overlays=bars + captions))
+        return plan.noting(*[_BARS] * bool(bars), *[_CAPTIONS] * bool(captions))
 
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
         observation, kernel = plan.observation, grey(plan.settings.kernel)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._grid import Grid
+from ered_onnx._measures.sample import draw_sample, without_holes
 from ered_onnx._records.observation import Observation, filled, holes_of
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
@@ -60,15 +61,16 @@ class OpticalTask(Task):
     def solve(self, tile: Tile, prior: Prior) -> Solving:
         observation, values = tile.plan.observation, tile.values
         (observed,), (defects,) = observation.screened(values[None])
+        holes = holes_of(observed) & ~defects
+        observed = observation.uncovered(observed, tile.down.window, tile.across.window)
         invalid, grid = holes_of(observed), observation.grid
         totals = Totals(defects=int(defects[tile.core(1)].sum()))
         if invalid.all():
             stored = grid.enlarge(values)
-            return Solving(stored, iter(()), lambda x: x, grid.enlarge(invalid))
-        valid = holes = kept = None
+            return Solving(stored, iter(()), lambda x: x, grid.enlarge(holes))
+        valid = kept = None
         if invalid.any():
             observed, valid = filled(observed, invalid, self.mirrors_holes), ~invalid
-            holes = grid.enlarge(invalid & ~defects)
             # The writer knows of the other holes, and puts back what it had stored there.
             kept = grid.enlarge(invalid & ~holes_of(values))
         observed = observed.astype(np.float32 if prior.network else values.dtype, copy=False)
@@ -82,7 +84,13 @@ class OpticalTask(Task):
             return np.where(kept if x.ndim == 2 else kept[..., None], grid.enlarge(values), x)
 
         start, iterates = self.iterates(tile, observed, valid, prior)
-        return Solving(start, iterates, result, holes, lambda core: totals)
+        return Solving(
+            start,
+            iterates,
+            result,
+            grid.enlarge(holes) if holes.any() else None,
+            lambda core: totals,
+        )
 
     def degrade(self, clean: Array, settings: Settings, rng: np.random.Generator) -> Array:
         holes = holes_of(clean)
@@ -105,4 +113,6 @@ class OpticalTask(Task):
 
 
 def _patches(calibration: Calibration, plan: Plan) -> Array:
+    if plan.observation.overlays:
+        return without_holes(draw_sample(plan.observation, to_edges=True).patches)
     return replace(calibration, observation=plan.observation).patches()
