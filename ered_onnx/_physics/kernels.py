@@ -1,4 +1,4 @@
-"""Blur kernels by formula, and the checks that every kernel passes."""
+"""Blur kernels (PSFs) given by formulas, and the validation and normalisation of any kernel."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
 LARGEST_SIDE = 513
-_FINE = 16  # samples a pixel, where a shape's outline cuts through pixels
+_SUBSAMPLES = 16  # per pixel, for integrating a shape over the pixels
 
 
 def _offsets(reach: float) -> Array:
@@ -20,7 +20,7 @@ def _offsets(reach: float) -> Array:
 
 
 def gaussian(width: float, other_width: float | None = None, degrees: float = 0.0) -> Array:
-    """Standard deviation `width` along an axis turned anticlockwise, `other_width` across it."""
+    """A Gaussian of deviation `width` at `degrees` anticlockwise, and `other_width` across that."""
     other_width = width if other_width is None else other_width
     if other_width <= 0:
         raise InputError("a Gaussian kernel's widths must be positive")
@@ -35,16 +35,16 @@ def disk(radius: float) -> Array:
     """Defocus: each pixel holds its share of the disk's area."""
     radius = max(radius, 0.5)
     centres = _offsets(radius - 0.5)
-    x = (centres[:, None] + (np.arange(_FINE) + 0.5) / _FINE - 0.5).ravel()
+    x = (centres[:, None] + (np.arange(_SUBSAMPLES) + 0.5) / _SUBSAMPLES - 0.5).ravel()
     half_chord = np.sqrt(np.maximum(radius**2 - x**2, 0))
     upper = np.minimum(half_chord, centres[:, None] + 0.5)
     lower = np.maximum(-half_chord, centres[:, None] - 0.5)
-    area = np.maximum(upper - lower, 0).reshape(len(centres), -1, _FINE).sum(2)
+    area = np.maximum(upper - lower, 0).reshape(len(centres), -1, _SUBSAMPLES).sum(2)
     return area + area.T
 
 
 def trace(rows: Array, cols: Array) -> Array:
-    """The blur of a camera that dwells equally long at each of these offsets."""
+    """Motion blur along a path of (row, column) offsets, sampled at equal steps of time."""
     side = len(_offsets(max(abs(rows).max(), abs(cols).max())))
     offsets = np.arange(side) - side // 2
     down, across = (np.maximum(1 - abs(offsets[:, None] - path), 0) for path in (rows, cols))
@@ -53,13 +53,13 @@ def trace(rows: Array, cols: Array) -> Array:
 
 def line(length: float, degrees: float = 0.0) -> Array:
     """Straight motion that covers `length` pixels, at an angle anticlockwise from the rows."""
-    count = _FINE * len(_offsets(length / 2))
+    count = _SUBSAMPLES * len(_offsets(length / 2))
     along = ((np.arange(count) + 0.5) / count - 0.5) * length
     return trace(-along * math.sin(math.radians(degrees)), along * math.cos(math.radians(degrees)))
 
 
 def hand_path(extent: float, rng: np.random.Generator, count: int = 200) -> Array:
-    """2×`count` offsets of a camera whose velocity wanders, `extent` pixels from end to end."""
+    """A camera shake's 2×`count` offsets, spanning `extent` pixels. Velocity is a random walk."""
     velocity = np.cumsum(rng.standard_normal((2, count)), 1)
     velocity -= rng.uniform(0.3, 1) * velocity.mean(1, keepdims=True)
     path = np.cumsum(velocity, 1)
@@ -71,7 +71,7 @@ def shake(extent: float, seed: float = 0) -> Array:
     """Random camera shake. The same seed gives the same kernel."""
     if seed != int(seed) or seed < 0:
         raise InputError("a shake kernel's seed must be a whole number from 0 up")
-    count = _FINE * len(_offsets(extent / 2))
+    count = _SUBSAMPLES * len(_offsets(extent / 2))
     return trace(*hand_path(extent, np.random.default_rng(int(seed)), count))
 
 
@@ -83,9 +83,9 @@ def box(side: float) -> Array:
 
 
 def bicubic(scale: int) -> Array:
-    """Ordinary bicubic downscaling, for sampling at 0, S, 2S…
+    """The antialiasing filter of a bicubic reduction (Keys, a = −0.5), for sampling at 0, S, 2S…
 
-    A coarse pixel is the middle of its S×S block, so this kernel is off centre by (S − 1) / 2.
+    A small pixel lies in the middle of its S×S block, so the kernel is off centre by (S − 1) / 2.
     """
     t = abs(_offsets(2.5 * scale) + (scale - 1) / 2) / scale
     near, far = 1.5 * t**3 - 2.5 * t**2 + 1, -0.5 * t**3 + 2.5 * t**2 - 4 * t + 2
@@ -120,7 +120,7 @@ def from_specification(text: str) -> Array | None:
 
 
 def as_kernel(values: ArrayLike) -> Array:
-    """The values as h×w or h×w×3 finite floats."""
+    """The values as an h×w or h×w×3 array of finite floats, or an InputError that says why not."""
     try:
         kernel = np.atleast_2d(np.asarray(values))
     except ValueError as error:
@@ -133,9 +133,9 @@ def as_kernel(values: ArrayLike) -> Array:
 
 
 def normalised(values: ArrayLike) -> Array:
-    """The kernel with odd sides, no empty rim and sum 1 in each channel.
+    """The kernel with odd sides and sum 1 in each channel, cropped of rows and columns of zeros.
 
-    Its centre stays at `size // 2`.
+    Its centre stays at index `size // 2`.
     """
     kernel = as_kernel(values)
     for plane in np.moveaxis(np.atleast_3d(kernel), 2, 0):
@@ -145,7 +145,7 @@ def normalised(values: ArrayLike) -> Array:
         plane /= plane.sum()
     kernel = np.pad(kernel, [(0, 1 - side % 2) for side in kernel.shape])
     for _ in range(2):
-        # Below single precision a row changes nothing, but it would widen every margin.
+        # A row below single precision has no effect, but would widen the image's padding.
         used = np.flatnonzero(abs(kernel).reshape(len(kernel), -1).sum(1) > 1e-9)
         rim = min(used[0], len(kernel) - 1 - used[-1])
         kernel = kernel[rim : len(kernel) - rim].swapaxes(0, 1)
