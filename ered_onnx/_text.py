@@ -11,9 +11,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def error_line(error: BaseException) -> str:
-    """The cause of one of the `FAILURES`."""
+def error_line(error: BaseException, subject: object = None) -> str:
+    """The cause of one of the `FAILURES`, made to name `subject` if one is given."""
     text = "out of memory" if isinstance(error, MemoryError) else str(error)
     if isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
+    if subject is not None and str(subject) not in text:
+        text = f"{subject}: {text}"
     return printable(" ".join(text.split()))

@@ -158,7 +158,7 @@ def stand_in(path, image):
 def with_stand_ins(name, arguments, scene):
     """The arguments, with a window that fits, once the files that they read exist."""
     given = parsed(name, *arguments)
-    image = speckled(scene, 1)[0] if given.get("task") == "despeckle" else scene
+    image = speckled(scene, 1)[0] if "despeckle" in (name, given.get("task")) else scene
     sources = given.get("sources") or [given.get("source")]
     if patterns := [word for word in arguments if "*" in word]:
         sources = [Path(word.replace("*", date)) for word in patterns for date in "ab"]
@@ -173,11 +173,13 @@ def with_stand_ins(name, arguments, scene):
 
 
 def can_run(name, arguments):
-    """The rest need a GPU, a cluster, a download or minutes."""
+    """The rest need a GPU, a cluster, a download, a pipe, a client or minutes."""
     given = parsed(name, *arguments)
     gpu = (given.get("device") or "").startswith(("cuda", "tensorrt"))
     fetched = given.get("checkpoint") in PUBLISHED
-    return not (name == "bench" or gpu or given.get("scheduler") or fetched)
+    return not (
+        name in ("bench", "serve") or "-" in arguments or gpu or given.get("scheduler") or fetched
+    )
 
 
 def networks():

@@ -13,9 +13,10 @@ from ered_onnx._cli.streams import tolerant_streams
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._text import FAILURES, error_line, printable
 
-# Each is a module of this package that holds a click command, called `command` or as the module is.
-_COMMANDS = ("restore", "serve", "degrade", "export", "bundle", "models", "bench", "doctor")
-_COMMANDS = tuple(name for name in _COMMANDS if find_spec(f"{__name__}.{name}"))  # type: ignore[assignment]
+# A module of this package holds each: under the command's name, or else as `command`.
+_SHORT = ("deblur", "upscale", "denoise", "despeckle")  # in the module `restore`
+_OTHERS = ("restore", "serve", "degrade", "export", "bundle", "models", "bench", "doctor")
+_COMMANDS = (*_SHORT, *(name for name in _OTHERS if find_spec(f"{__name__}.{name}")))
 
 
 class _Commands(click.Group):
@@ -25,8 +26,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        module = import_module(f"{__name__}.{cmd_name}")
-        return getattr(module, "command", None) or getattr(module, cmd_name)
+        module = import_module(f"{__name__}.{'restore' if cmd_name in _SHORT else cmd_name}")
+        return getattr(module, cmd_name, None) or module.command
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -22,8 +22,8 @@ def say(text: str, err: bool = False) -> None:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[float], None] | None]:
-    """Yield a function that advances a bar by a fraction, or None if there is no terminal."""
+def progress_bar(jobs: int = 1) -> Iterator[Callable[[float], None] | None]:
+    """Yield a function that advances a bar by a fraction of one job, or None with no terminal."""
     if not sys.stderr.isatty():
         yield None
         return
@@ -36,7 +36,7 @@ def progress_bar() -> Iterator[Callable[[float], None] | None]:
     with tqdm(total=1.0, delay=0.5, smoothing=0, miniters=0, **look) as bar:
 
         def advance(share: float) -> None:
-            bar.update(min(share, 1 - bar.n))
+            bar.update(min(share / jobs, 1 - bar.n))
 
         yield advance
 

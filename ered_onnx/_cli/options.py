@@ -1,6 +1,7 @@
-"""Options that several commands share."""
+"""The options of `restore`, in groups, some of which other commands share."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -43,30 +44,58 @@ def _choice(name: str, words: tuple[str, ...], **more: Any) -> Decorator:
     return click.option(name, type=click.Choice(words, case_sensitive=False), **more)
 
 
-problem = together(
-    _choice("--task", choices.TASKS, required=True, help="sr is upscaling (super-resolution)."),
+def parameters(options: Decorator) -> list[click.Parameter]:
+    """The parameters that a decorator declares."""
+    return click.command()(options(lambda: None)).params
+
+
+_PATH = click.Path(path_type=Path, readable=False)
+
+task = _choice("--task", choices.TASKS, required=True, help="sr is upscaling (super-resolution).")
+seed = click.option("--seed", default=0, show_default=True, help="The same seed, the same result.")
+
+files = together(
+    click.option(
+        "--format", "suffix", metavar="png|tif|...", help="For results that -o does not name."
+    ),
+    click.option(
+        "--window",
+        metavar="ROW,COLUMN,HEIGHT,WIDTH",
+        callback=numbers(int, 4),
+        help="Restore and write only this part.",
+    ),
+)
+
+_blur = together(
     click.option(
         "--kernel",
         "--psf",
         "kernel",
         metavar="FILE|SPEC",
         help="The blur's PSF: a .npy, .mat (FILE:N picks one), image or text file, or "
-        "gaussian:WIDTH, disk:RADIUS, line:LENGTH,DEGREES, box:SIDE or shake:EXTENT,SEED. "
-        "If left out it is estimated for deblur, and bicubic for sr.",
+        "gaussian:WIDTH, disk:RADIUS, line:LENGTH,DEGREES, box:SIDE or shake:EXTENT,SEED.  "
+        "[default: estimated]",
     ),
+    click.option("--scale", type=int, help="The upscaling factor.  [default: 2]"),
     click.option(
         "--tone-curve",
         metavar="auto|none|srgb|GAMMA",
         help="How light became the stored values. Blur happens before it, in linear light.  "
         "[default: auto for deblurring by the fast method, otherwise none]",
     ),
-    click.option("--noise", type=float, help="The noise level, on the 0-255 scale."),
     _choice(
         "--boundary",
         choices.BOUNDARIES,
         help="Beyond the frame the scene is unknown (open, the default) or repeats.",
     ),
-    click.option("--scale", type=int, help="The upscaling factor of sr.  [default: 2]"),
+)
+
+_noise = together(
+    click.option("--noise", type=float, help="The noise level, on the 0-255 scale."),
+)
+
+_speckle = together(
+    _choice("--sar", choices.UNITS, help="What a radar file holds."),
     click.option("--looks", type=float, help="The speckle's equivalent number of looks (ENL)."),
     click.option(
         "--correlation",
@@ -74,36 +103,12 @@ problem = together(
         callback=numbers(float, 1, 2),
         help="The correlation of neighbouring speckle intensities.",
     ),
-    _choice("--sar", choices.UNITS, help="What a radar file holds."),
 )
 
-seed = click.option("--seed", default=0, show_default=True, help="The same seed, the same result.")
+#: The description of a degradation, which `degrade` simulates and `restore` undoes.
+problem = together(task, _blur, _noise, _speckle)
 
-method = together(
-    _choice("--method", choices.METHODS, default="fast", show_default=True),
-    _choice(
-        "--quality",
-        choices.QUALITIES,
-        help="Of fast. A draft is quicker, and best takes several times as long.",
-    ),
-    click.option(
-        "--transform",
-        metavar="NAME",
-        help="none, flip, rotation, translation, subpixel-rotation, noise or all.  "
-        "[default: flip; none for denoise]",
-    ),
-    _choice("--preset", choices.PRESETS, help="The paper's values for this denoiser."),
-    click.option("--iterations", type=int, help="The number of steps."),
-    click.option("--step", type=float, help="The step size."),
-    click.option("--decay", type=float, help="Step k is --step / k^DECAY. Above 0.5 it converges."),
-    click.option("--lambda", "lambda_", type=float, help="The weight of the prior."),
-    click.option("--sigma", type=float, help="The denoiser's noise level, on the 0-255 scale."),
-    click.option("--final-lambda", type=float, help="Where annealed-snore takes --lambda."),
-    click.option("--final-sigma", type=float, help="Where annealed-snore takes --sigma."),
-    seed,
-)
-
-model = together(
+_own_model = together(
     click.option("--model", metavar="FILE", help="An ONNX denoiser, or a shipped one's name."),
     click.option(
         "--device",
@@ -120,19 +125,102 @@ model = together(
         help="With auto, fast calls the denoiser in int8 where that pays and the noise hides it.",
     ),
     click.option("--threads", type=int, help="For the denoiser on the CPU.  [default: every core]"),
-    click.option("--model-noise", type=float, help="Another tool's model: its one noise level."),
-    click.option("--model-channels", type=int, help="Another tool's model: 1 or 3 channels."),
-    click.option("--model-white", type=float, help="Another tool's model: white, if it is not 1."),
-    click.option(
-        "--model-sigma-white", type=float, help="Another tool's model: white in its sigma."
-    ),
+)
+
+_foreign_model = together(
+    click.option("--model-noise", type=float, help="A foreign model's one noise level."),
+    click.option("--model-channels", type=int, help="A foreign model's channels: 1 or 3."),
+    click.option("--model-white", type=float, help="A foreign model's white, if it is not 1."),
+    click.option("--model-sigma-white", type=float, help="White in a foreign model's sigma."),
     click.option(
         "--model-predicts-noise",
         is_flag=True,
         default=None,
-        help="Another tool's model: it returns the noise.",
+        help="A foreign model returns the noise, not the image.",
     ),
 )
+
+#: What `take_denoiser` reads.
+model = together(_own_model, _foreign_model)
+
+#: The options of `restore`, by their heading in `--help`. A short command leaves out those that
+#: `choices.TASK_OPTIONS` gives only to other tasks.
+GROUPS = {
+    "Blur and upscaling": together(
+        _blur,
+        click.option(
+            "--kernel-size",
+            type=int,
+            help="The largest side of an estimated PSF, in pixels.  [default: found, up to 135]",
+        ),
+        click.option(
+            "--save-kernel",
+            type=_PATH,
+            metavar="FILE",
+            help="Write the PSF for --kernel to read: .npy, .png, .tif, .mat, .txt or .csv.",
+        ),
+    ),
+    "Noise and levels": together(
+        _noise,
+        click.option("--black", type=float, help="The stored value of black, such as an offset."),
+        click.option("--white", type=float, help="The stored value of white, such as 4095."),
+    ),
+    "Radar": together(
+        _speckle,
+        click.option(
+            "--series",
+            is_flag=True,
+            help="Despeckle co-registered dates together: files, or the bands or pages of one.",
+        ),
+    ),
+    "Quality and checks": together(
+        _choice(
+            "--quality",
+            choices.QUALITIES,
+            help="A draft is quicker, and best takes several times as long.",
+        ),
+        click.option("--reference", type=_PATH, help="The clean image, or a folder, to score by."),
+        click.option(
+            "--report", type=_PATH, metavar="FILE.json", help="Write a record of the run."
+        ),
+        click.option(
+            "--plot", type=_PATH, metavar="FILE.png", help="Draw before, after and the steps."
+        ),
+        seed,
+    ),
+    "Model and hardware": together(
+        _own_model,
+        click.option("--tile", type=int, help="The side of a tile. Smaller ones need less memory."),
+        click.option(
+            "--host-threads",
+            type=int,
+            help="Tiles or files worked on at once.  [default: 1 on the CPU, the cores with a GPU]",
+        ),
+        click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
+    ),
+    "The paper's methods": together(
+        _choice("--method", choices.METHODS, default="fast", show_default=True),
+        click.option(
+            "--transform",
+            metavar="NAME",
+            help="none, flip, rotation, translation, subpixel-rotation, noise or all.  "
+            "[default: flip; none for denoise]",
+        ),
+        _choice("--preset", choices.PRESETS, help="The paper's values for this denoiser."),
+        click.option("--iterations", type=int, help="The number of steps."),
+        click.option("--step", type=float, help="The step size."),
+        click.option(
+            "--decay", type=float, help="Step k is --step / k^DECAY. Above 0.5 it converges."
+        ),
+        click.option("--lambda", "lambda_", type=float, help="The weight of the prior."),
+        click.option("--sigma", type=float, help="The denoiser's noise level, on the 0-255 scale."),
+        click.option("--final-lambda", type=float, help="Where annealed-snore takes --lambda."),
+        click.option("--final-sigma", type=float, help="Where annealed-snore takes --sigma."),
+    ),
+    "Another tool's model": _foreign_model,
+}
+#: The groups that a short command accepts but leaves out of its `--help`.
+SPECIALIST = ("The paper's methods", "Another tool's model")
 
 
 def take_denoiser(options: dict[str, Any], remote: bool = False) -> "Denoiser":

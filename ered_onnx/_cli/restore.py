@@ -1,101 +1,49 @@
-"""`ered-onnx restore`."""
+"""`ered-onnx restore`, and the short commands that are `restore` with one task."""
 
-import os
-import time
-from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ered_onnx._cli import options
-from ered_onnx._cli.messages import device_line, progress_bar, say, say_outcome
+from ered_onnx._cli.groups import GroupedCommand
 from ered_onnx._records.choices import TASK_OPTIONS
-from ered_onnx.errors import InputError
-
-_PATH = click.Path(path_type=Path, readable=False)
 
 
-def _check_outputs(
-    target: Path, report: Path | None, plot: Path | None, kernel: Path | None, inputs: list[Any]
-) -> None:
-    """All that will be written can be, and none of it is something else's name."""
-    from ered_onnx._files.disk.atomic import check_writable, same_file
-    from ered_onnx._files.images import SUFFIXES, check_output
-    from ered_onnx._files.kernels.writer import check_kernel_output
+class _Source(click.Path):
+    """A path, or None for "-", which is standard input. A file of that name is "./-"."""
 
-    taken = [Path(path) for path in inputs if path]
-    for path in filter(None, (target, report, plot, kernel)):
-        if any(same_file(path, other) for other in taken):
-            raise InputError(f"{path} is given twice, and would be overwritten")
-        taken.append(path)
-    if report and report.suffix.lower() in SUFFIXES:
-        raise InputError(f"--report writes JSON, and {report} is an image's name")
-    if plot:
-        check_output(plot, None)
-    if kernel:
-        check_kernel_output(kernel)
-    for path in filter(None, (report, plot, kernel)):
-        check_writable(path)
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return None if value == "-" else super().convert(value, param, ctx)
 
 
-@click.command("restore", short_help="Restore images or radar scenes.")
-@click.argument("sources", metavar="IN...", nargs=-1, required=True, type=_PATH)
-@click.option("-o", "--output", metavar="OUT", required=True, help="A file, or a folder.")
-@options.problem
-@click.option(
-    "--kernel-size",
-    type=int,
-    help="The largest side of an estimated PSF, in pixels.  [default: found, up to 135]",
-)
-@click.option(
-    "--save-kernel",
-    type=_PATH,
-    metavar="FILE",
-    help="Write the PSF for --kernel to read: .npy, .png, .tif, .mat, .txt or .csv.",
-)
-@click.option(
-    "--series",
-    is_flag=True,
-    help="Despeckle co-registered dates together: files, or the bands or pages of one.",
-)
-@click.option("--black", type=float, help="The stored value of black, such as a camera's offset.")
-@click.option("--white", type=float, help="The stored value of white, such as 4095 for 12 bits.")
-@options.method
-@options.model
-@click.option("--reference", type=_PATH, help="The clean image, or a folder of them, to score by.")
-@click.option("--report", type=_PATH, metavar="FILE.json", help="Write a record of the run.")
-@click.option("--plot", type=_PATH, metavar="FILE.png", help="Draw before, after, PSF and curves.")
-@click.option(
-    "--window",
-    metavar="ROW,COLUMN,HEIGHT,WIDTH",
-    callback=options.numbers(int, 4),
-    help="Restore and write only this part.",
-)
-@click.option("--tile", type=int, help="The side of a tile. Smaller tiles need less memory.")
-@click.option(
-    "--format", "suffix", metavar="png|tif|...", help="For the files of an output folder."
-)
-@click.option(
-    "--host-threads",
-    type=int,
-    help="Tiles or files worked on at once.  [default: 1 on the CPU, the cores with a GPU]",
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
-def command(
-    sources: tuple[Path, ...],
-    output: str,
-    reference: Path | None,
-    report: Path | None,
-    plot: Path | None,
-    save_kernel: Path | None,
-    window: tuple[int, int, int, int] | None,
-    suffix: str | None,
-    scheduler: str | None,
-    host_threads: int | None,
-    **chosen: Any,
-) -> int:
-    """Deblur, upscale, despeckle or denoise a file, several files or a folder.
+def _run(**arguments: Any) -> int:
+    from ered_onnx._cli.restoring import run
+
+    return run(**arguments)
+
+
+def _groups(
+    output: options.Decorator, *task: options.Decorator
+) -> dict[str, list[click.Parameter]]:
+    kind = _Source(path_type=Path, readable=False)
+    sources = click.argument("sources", metavar="IN...", nargs=-1, required=True, type=kind)
+    groups = {"Input and output": options.together(sources, output, *task, options.files)}
+    return {title: options.parameters(x) for title, x in (groups | options.GROUPS).items()}
+
+
+command = GroupedCommand(
+    "restore",
+    _groups(
+        click.option(
+            "-o", "--output", metavar="OUT", required=True, help="A file, a folder, or - (stdout)."
+        ),
+        options.task,
+    ),
+    callback=_run,
+    short_help="Any of those four, chosen by --task.",
+    help="""Deblur, upscale, despeckle or denoise a file, several files, a folder, or - (stdin).
 
     Deblurring is deconvolution, and blind if no PSF (point spread function, or blur kernel) is
     given. Noise, looks and correlation are also estimated where they are not given. A folder can
@@ -106,65 +54,67 @@ def command(
       ered-onnx restore blurred.tif -o sharp.tif --task deblur --kernel psf.tif
       ered-onnx restore photos -o upscaled --task sr --scale 3
       ered-onnx restore scene.tiff -o calm.tif --task despeckle --sar amplitude
-    """
-    from ered_onnx import FileOutcome, Settings, restore_file, restore_files
-    from ered_onnx._jobs.listing import passed_over_line
-    from ered_onnx._jobs.report import Report
+    """,
+)
 
-    began, target = time.perf_counter(), Path(output)
-    batch = len(sources) > 1 or any(map(os.path.isdir, (sources[0], target)))
-    batch = batch or output.endswith(("/", os.sep))
-    if plot and (batch or chosen["series"]):
-        raise InputError("--plot draws one file, not a folder or a series")
-    if save_kernel and "kernel" not in TASK_OPTIONS[chosen["task"]].settings:
-        raise InputError(f"--save-kernel does not apply to --task {chosen['task']}: it has no PSF")
-    if save_kernel and batch:
-        raise InputError("--save-kernel is for one file; --report records each PSF of a folder")
-    if suffix and not batch:
-        raise InputError("--format is for an output folder; a file's name gives its format")
-    inputs = [*sources, reference, chosen["kernel"], chosen["model"]]
-    _check_outputs(target, report, plot, save_kernel, inputs)
-    denoiser = options.take_denoiser(chosen, remote=scheduler is not None)
-    settings = Settings(**chosen)
-    record = Report(report, target if batch else None, began)
 
-    others: Counter[str] = Counter()
+def _applies(name: str | None, task: str) -> bool:
+    setting = "kernel" if name == "save_kernel" else name
+    tasks = [other for other, its in TASK_OPTIONS.items() if setting in its.settings]
+    return task in tasks or not tasks
 
-    def watch(outcome: FileOutcome) -> None:
-        record.add(outcome)
-        say_outcome(outcome)
 
-    with record, progress_bar() as advance:
-        how: dict[str, Any] = {"window": window, "scheduler": scheduler, "advance": advance}
-        how |= {"host_threads": host_threads}
-        if batch:
-            how |= {"suffix": suffix, "references": reference, "watch": watch}
-            how |= {"passed_over": others.update}
-            outcomes = restore_files(sources, target, settings, denoiser=denoiser, **how)
-        else:
-            how |= {"reference": reference}
-            runs = restore_file(sources[0], target, settings, denoiser=denoiser, **how)
-            outcomes = [FileOutcome(source=sources[0], target=target, status="restored", runs=runs)]
-            watch(outcomes[0])
-    if not scheduler:
-        say(device_line(denoiser))
-    if save_kernel:
-        from ered_onnx._files.kernels.writer import write_kernel
+def _short_command(name: str, task: str, label: str, text: str, *examples: str) -> click.Command:
+    """`label` is added to an input's name to make its output's."""
+    default = f"A file, a folder, or - (stdout).  [default: NAME-{label}, beside the input]"
+    groups = _groups(click.option("-o", "--output", metavar="OUT", help=default))
+    groups = {title: [p for p in x if _applies(p.name, task)] for title, x in groups.items()}
+    groups[""] = [option for title in options.SPECIALIST for option in groups.pop(title)]
+    lines = "".join(f"\n  ered-onnx {name} {example}" for example in examples)
+    return GroupedCommand(
+        name,
+        groups,
+        callback=partial(_run, task=task, label=label),
+        short_help=text.partition("\n")[0],
+        help=f"{text}\n\nIN is a file, several files, a folder, or - (stdin). Without -o, no file "
+        f"is ever overwritten.\n\n\b{lines}",
+        epilog="The options for the paper's methods and for another tool's model work here too: "
+        "see `ered-onnx restore --help`.",
+    )
 
-        first_page = next(iter(runs.values()))
-        write_kernel(save_kernel, first_page.settings.kernel)
-        if len(runs) > 1 and "kernel" in first_page.estimated:
-            say(f"{save_kernel} holds the first page's PSF; --report records that of each")
-    if plot:
-        from ered_onnx._jobs.job import Job
-        from ered_onnx._jobs.plot import write_plot
 
-        first_page = next(iter(runs.values()))
-        write_plot(plot, Job(sources[0], target, settings, window=window), first_page)
-    statuses = [outcome.status for outcome in outcomes]
-    if batch:
-        restored, kept, failed = map(statuses.count, ("restored", "kept", "failed"))
-        say(f"{restored} restored, {kept} already done, {failed} failed")
-    if others:
-        say(passed_over_line(others))
-    return int("failed" in statuses)
+deblur = _short_command(
+    "deblur",
+    "deblur",
+    "deblurred",
+    "Remove camera shake or defocus, or deconvolve by a PSF.\n\n"
+    "The PSF (point spread function) and the noise are estimated unless they are given.",
+    "photo.jpg",
+    "cells.tif --psf bead.tif -o sharp.tif",
+)
+upscale = _short_command(
+    "upscale",
+    "sr",
+    "upscaled",
+    "Enlarge an image (super-resolution).",
+    "photo.jpg",
+    "photos --scale 3 -o large",
+)
+denoise = _short_command(
+    "denoise",
+    "denoise",
+    "denoised",
+    "Remove noise.\n\nIts level is estimated unless it is given.",
+    "photo.jpg",
+    "- --format png < photo.jpg > clean.png",
+)
+despeckle = _short_command(
+    "despeckle",
+    "despeckle",
+    "despeckled",
+    "Remove the speckle of a radar (SAR) image.\n\n"
+    "The looks and the correlation are estimated unless they are given.",
+    "scene.tif --sar amplitude",
+    "S1A_IW_GRDH.zip -o calm",
+    "dates --series -o calm",
+)

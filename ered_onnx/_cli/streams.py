@@ -1,4 +1,4 @@
-"""Wrappers for stdout and stderr that survive a narrow encoding and a closed pipe."""
+"""The standard streams: as text that survives a narrow encoding or a closed pipe, and as bytes."""
 
 import errno
 import io
@@ -6,7 +6,9 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import TextIO
+from typing import BinaryIO, TextIO
+
+from ered_onnx.errors import InputError, OutputError
 
 # What writing gives once the reader has left: on Unix, on Windows, and on a closed descriptor.
 _NO_READER = (errno.EPIPE, errno.EINVAL, errno.EBADF)
@@ -54,3 +56,22 @@ def tolerant_streams() -> Iterator[None]:
         yield
     finally:
         sys.stdout, sys.stderr = before
+
+
+def binary_stdin() -> BinaryIO:
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("- reads an image from standard input, and none is piped in")
+    return sys.stdin.buffer
+
+
+@contextmanager
+def binary_stdout() -> Iterator[BinaryIO]:
+    """A stream of its own, so that Python does not flush it again at exit if the pipe breaks."""
+    if sys.stdout.isatty():
+        raise OutputError("the result would go to the terminal: redirect it, or give -o FILE")
+    stream = os.fdopen(sys.stdout.fileno(), "wb", closefd=False)
+    try:
+        yield stream
+    finally:
+        with suppress(OSError):
+            stream.close()

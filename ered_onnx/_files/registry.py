@@ -26,6 +26,11 @@ def for_name(path: Path) -> Format | None:
     return next((known for known in formats() if path.suffix.lower() in known.suffixes), None)
 
 
+def stem(path: Path) -> str:
+    """The file's name without its suffix, which may be double, as .fits.gz is."""
+    return Path(path.stem).stem if path.suffix.lower() in (".gz", ".fz") else path.stem
+
+
 def for_output(path: Path) -> Format:
     if (named := for_name(path)) and named.write:
         return named

@@ -29,7 +29,7 @@ from ered_onnx._jobs.provenance import provenance_of
 from ered_onnx._pipeline.pages import Execution
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
-from ered_onnx._text import FAILURES
+from ered_onnx._text import FAILURES, error_line
 from ered_onnx.errors import InputError
 
 _MAX_OPEN = 32  # files in flight
@@ -51,9 +51,7 @@ def _attempt(job: Job, execution: Execution, ledger: Ledger, weight: float) -> F
         runs = run_job(job, replace(execution, advance=advance))
         ledger.add(before, job.target)
     except FAILURES as error:
-        cause = getattr(error, "strerror", None) or str(error) or "out of memory"
-        named = cause if str(job.source) in cause else f"{job.source}: {cause}"
-        outcome = replace(outcome, status="failed", error=named)
+        outcome = replace(outcome, status="failed", error=error_line(error, job.source))
     else:
         if ledger.had_other_settings(job.target):
             note = ("made again, because the settings or the model have changed",)

@@ -1,6 +1,6 @@
 """The image of `--plot`: the observation, the result, the PSF and the curves of a run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -15,6 +15,9 @@ from ered_onnx._records.results import Run
 from ered_onnx._types import Array, Windowed
 
 _LARGEST, _SMALLEST = 768, 320  # a panel's side: larger images show their middle
+_DWARFED = 0.1  # stretch if nine pixels in ten lie within this fraction of the range
+_BRIGHTEST = 16  # the asinh stretch saturates by this multiple of the background's spread
+_FAINT = 0.2  # stretch values that span less than this fraction of black to white
 _TITLE, _GAP, _CHART = 30, 8, 240
 _INK, _RULE, _CURVE = (30, 30, 30), (215, 215, 215), (20, 90, 190)
 
@@ -77,6 +80,44 @@ def _kernel_panel(kernel: Array, estimated: bool) -> Array:
     return panel(kernel / kernel.max(), title, max(_SMALLEST // max(kernel.shape), 1))
 
 
+def display_curve(
+    before: Array, black: float, white: float
+) -> tuple[Callable[[Array], Array], str]:
+    """A mapping to [0, 1] that shows this image well, and its name ("" for black to white).
+
+    Where a few bright pixels dwarf the rest, as stars do the sky, it is astronomers' asinh
+    stretch. Where they fill little of the range, or miss it, it is linear over their own span.
+    """
+    values = before[np.isfinite(before)]
+    if values.size:
+        shares = (0.005, 0.5, 0.9, 0.98, 0.995, 1)
+        low, middle, bulk, bright, high, peak = np.quantile(values, shares).tolist()
+        if 0 < bulk - low < _DWARFED * (peak - low):
+            knee = max(middle - low, (bulk - low) / 4)
+            top = np.arcsinh(min(3 * (bright - low) / knee, _BRIGHTEST))
+            return lambda x: np.arcsinh((x - low) / knee) / top, "asinh stretch"
+        span, inside = white - black, min(high, white) - max(low, black)
+        if high > low and (high - low < _FAINT * span or inside < (high - low) / 2):
+            return lambda x: (x - low) / (high - low), "stretched"
+    return lambda x: (x - black) / (white - black), ""
+
+
+def _image_panels(before: Array, after: Array, full_scale: int, run: Run) -> list[Array]:
+    settings, scale = run.settings, run.settings.scale or 1
+    black = (settings.black or 0) / full_scale
+    white = 1 if settings.white is None else settings.white / full_scale
+    shown, name = display_curve(before, black, white)
+    zoom = max(_SMALLEST // max(after.shape[:2]), 1)
+    score = f", {run.psnr:.2f} dB" if run.psnr else ""
+    panels = [
+        panel(shown(before), f"observation{f', {name}' * bool(name)}", zoom * scale),
+        panel(shown(after), f"result{score}", zoom),
+    ]
+    if settings.kernel is not None:
+        panels.append(_kernel_panel(settings.kernel, "kernel" in run.estimated))
+    return panels
+
+
 def _radar_panels(before: Array, after: Array, units: str, run: Run) -> list[Array]:
     before, after = to_intensity(before, units), to_intensity(after, str(run.settings.sar))
     data = after > 0
@@ -104,15 +145,7 @@ def write_plot(path: Path, job: Job, run: Run) -> None:
         units = "amplitude" if frame.dtype.kind == "c" else str(settings.sar)
         panels = _radar_panels(before, after, units, run)
     else:
-        contrast = frame.full_scale / settings.white if settings.white else 1
-        zoom = max(_SMALLEST // max(after.shape[:2]), 1)
-        score = f", {run.psnr:.2f} dB" if run.psnr else ""
-        panels = [
-            panel(before * contrast, "observation", zoom * scale),
-            panel(after * contrast, f"result{score}", zoom),
-        ]
-        if settings.kernel is not None:
-            panels.append(_kernel_panel(settings.kernel, "kernel" in run.estimated))
+        panels = _image_panels(before, after, frame.full_scale, run)
     rows = [joined(panels, 1)]
     width = rows[0].shape[1] // 2 - _GAP
     curves = [([step.residual for step in run.steps], "residual at each step", True)]
