@@ -1,4 +1,4 @@
-"""The two ways in: a checkpoint of a known architecture, or any module."""
+"""Exporting a checkpoint of a known architecture, or any PyTorch module."""
 
 import copy
 import hashlib
@@ -31,13 +31,21 @@ from ered_onnx.export._recognise import recognise
 
 @dataclass(frozen=True)
 class Export:
-    """A model that was written, having passed its check."""
+    """A model that was written, having passed its check.
+
+    Attributes
+    ----------
+    path, info
+        The file, and the description stored in it.
+    max_error
+        The largest difference from PyTorch in the check, for images in [0, 1].
+    notes
+        What the checkpoint could not tell, and what was assumed for it.
+    """
 
     path: Path
     info: ModelInfo
-    #: The largest difference from PyTorch in the check, for images in [0, 1].
     max_error: float
-    #: What the checkpoint could not tell, and what was taken for it.
     notes: tuple[str, ...] = ()
 
 
@@ -97,10 +105,28 @@ def export_checkpoint(
 ) -> Export:
     """Convert a checkpoint file, or a published one by its name, to an ONNX model at `path`.
 
-    `sigma` (the level or range trained for, 0–255), `activation` and `alpha` are not stored in a
-    checkpoint, and default to those of the published weights. `prefix` picks one of several
-    networks in a file. `source` to `calibration` go into the model's metadata. `progress` shows
-    a bar during a download.
+    Parameters
+    ----------
+    checkpoint, path
+        A PyTorch, Lightning or safetensors file, or a name from `ered-onnx models`; the output.
+    precision
+        "fp32" or "fp16", for the weights and convolutions.
+    sigma, activation, alpha
+        The noise level or range trained for (0–255), a DRUNet's activation, and a GS-DRUNet's
+        step. A checkpoint does not store them, so they default to the published weights'.
+    prefix
+        Picks one of several networks in a file.
+    source, licence, schedule, calibration
+        Stored in the model: see `ModelInfo`.
+    progress
+        Whether a download shows a progress bar.
+
+    Examples
+    --------
+    >>> from ered_onnx.export._architectures.ffdnet import FFDNet
+    >>> torch.save(FFDNet(widths=(8, 8)).state_dict(), "untrained.pth")
+    >>> export_checkpoint("untrained.pth", "untrained.onnx").info.architecture
+    'FFDNet'
     """
     path, file = Path(path), Path(checkpoint)
     _check_request(path, precision, schedule)
@@ -153,10 +179,27 @@ def export_module(
 ) -> Export:
     """Convert any `module(image, sigma)` to an ONNX model at `path`. The module is not changed.
 
-    It is called with N×C×H×W images in [0, 1], whose sides are multiples of `size_multiple`,
-    and N noise levels on that scale; for `noise="log-speckle"` also with N×2 correlations.
-    `sigma` is the level or range that it was trained for, on the 0–255 scale. The receptive field
-    is measured unless it is given.
+    Parameters
+    ----------
+    module, path
+        The network and the output. It is called with N×C×H×W images in [0, 1] and N noise levels
+        on that scale; for `noise="log-speckle"` also with N×2 correlations.
+    channels, sigma
+        1 or 3, and the noise level or range that it was trained for, on the 0–255 scale.
+    size_multiple
+        What the sides of its images must be multiples of.
+    receptive_field
+        The side of the square that an output pixel depends on. It is measured if not given.
+    precision, noise, architecture, source, licence, schedule, calibration
+        Stored in the model: see `ModelInfo`.
+
+    Examples
+    --------
+    >>> class Smoother(nn.Module):
+    ...     def forward(self, image, sigma):
+    ...         return nn.functional.avg_pool2d(image, 3, 1, 1)
+    >>> export_module(Smoother(), "smoother.onnx", channels=3, sigma=25).info.receptive_field
+    3
     """
     path = Path(path)
     _check_request(path, precision, schedule)

@@ -1,4 +1,4 @@
-"""What an architecture is given, and what it hands back."""
+"""The types that every architecture's `load` takes and returns."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -12,7 +12,7 @@ from onnx import TensorProto, helper, save
 
 from ered_onnx import Denoiser, DeviceError, ModelError, restore
 from ered_onnx._cores import usable_cores
-from ered_onnx._engine import nvidia, session
+from ered_onnx._engine import nvidia, runtime, session
 from ered_onnx._engine.device import CPU, CUDA, Device
 from ered_onnx._engine.failures import DeviceMemoryError, reason
 
@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 OURS, FOREIGN = (ROOT / "tests/released/1.0.0" / name for name in ("model.onnx", "foreign.onnx"))
 NO_GPU = nvidia.missing_gpu(Device("cuda"))
 needs_the_gpu_wheel_and_no_gpu = pytest.mark.skipif(
-    CUDA not in nvidia.built_providers() or not NO_GPU, reason="needs the GPU wheel, and no GPU"
+    CUDA not in runtime.built_providers() or not NO_GPU, reason="needs the GPU wheel, and no GPU"
 )
 
 
@@ -52,7 +52,7 @@ def gpu(monkeypatch):
     """Runs on the CPU, holds each call to its TensorRT profile, and fails when it is told to."""
     state = SimpleNamespace(opened=[], fault=lambda side: None)
 
-    class StandIn(session._WithoutFallback):
+    class StandIn(runtime.NativeSession):
         def __init__(self, model, options, providers, **more):
             super().__init__(model, options, [CPU], **more)
             self.provider, self.options = providers[0]
@@ -75,12 +75,13 @@ def gpu(monkeypatch):
     def buffers(stand_in, *_):
         return SimpleNamespace(run=lambda feeds: stand_in.run(None, feeds)[0])
 
+    runtime.shared_arena()  # its probe needs a real session
     install_driver(monkeypatch)
-    monkeypatch.setattr(nvidia, "built_providers", lambda: [CUDA, session.TENSORRT, CPU])
-    monkeypatch.setattr(nvidia, "_preload_cuda", list)
+    monkeypatch.setattr(runtime, "built_providers", lambda: [CUDA, session.TENSORRT, CPU])
+    monkeypatch.setattr(runtime, "preload_cuda", list)
     monkeypatch.setattr(ort, "cuda_version", "13.0", raising=False)
-    monkeypatch.setattr(session, "_WithoutFallback", StandIn)
-    monkeypatch.setattr(session, "_BoundBuffers", buffers)
+    monkeypatch.setattr(runtime, "NativeSession", StandIn)
+    monkeypatch.setattr(runtime, "BoundBuffers", buffers)
     return state
 
 
@@ -146,7 +147,7 @@ def test_the_doctor_states_what_the_wheel_needs(gpu, run):
 @pytest.mark.parametrize("device", ["cuda", "tensorrt"])
 def test_the_real_wheel_fails_in_silence_without_its_libraries(monkeypatch, capfd, device):
     install_driver(monkeypatch, libraries=False)
-    nvidia._preload_cuda.cache_clear()
+    runtime.preload_cuda.cache_clear()
     with pytest.raises(DeviceError, match="is missing"):
         Denoiser(OURS, device)
     assert Denoiser(OURS).provider == CPU
@@ -257,8 +258,11 @@ def test_a_containers_quota_bounds_the_cores(monkeypatch, tmp_path, groups, file
 
 def test_the_thread_pool_has_the_size_of_the_quota(monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 16)
-    monkeypatch.setattr(session, "usable_cores", lambda: 2)
-    assert [session._options(given, True).intra_op_num_threads for given in (None, 5)] == [2, 5]
+    monkeypatch.setattr(runtime, "usable_cores", lambda: 2)
+    assert [runtime._options(given, True, True).intra_op_num_threads for given in (None, 5)] == [
+        2,
+        5,
+    ]
 
 
 def test_the_documented_workers_have_their_machines_memory(monkeypatch):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
 
 from ered_onnx import Denoiser, ModelError, ModelHints, ModelInfo, degrade, psnr, restore
-from ered_onnx._engine import prepare, session
+from ered_onnx._engine import prepare, runtime
 from ered_onnx._engine.catalogue import shipped_models
 from ered_onnx._engine.session import Session
 
@@ -54,7 +54,7 @@ def test_without_vnni_every_call_is_in_floating_point(monkeypatch, face):
 @pytest.fixture
 def int8(monkeypatch):
     """A denoiser that takes the int8 path on any processor."""
-    usual = session._options
+    usual = runtime._options
 
     def options(*arguments):
         # Where it lacks VNNI, ONNX Runtime then takes slower sums that cannot saturate.
@@ -62,7 +62,7 @@ def int8(monkeypatch):
         chosen.add_session_config_entry("session.x64quantprecision", "1")
         return chosen
 
-    monkeypatch.setattr(session, "_options", options)
+    monkeypatch.setattr(runtime, "_options", options)
     monkeypatch.setattr(prepare, "has_vnni", lambda: True)
     return Denoiser(device="cpu")
 
@@ -79,9 +79,9 @@ def test_int8_is_near_floating_point(int8, face, name, least):
 def test_int8_costs_a_restoration_next_to_nothing(int8, face):
     problem = {"task": "deblur", "kernel": "line:9,30", "noise": 5}
     seen, full = degrade(face, **problem), Denoiser(device="cpu", precision="full")
-    rough, exact = (restore(seen, denoiser=d, reference=face, **problem) for d in (int8, full))
-    assert abs(rough.image - exact.image).max() > 1e-3, "no call was made in int8"
-    assert rough.psnr > exact.psnr - 0.06
+    quantised, exact = (restore(seen, denoiser=d, reference=face, **problem) for d in (int8, full))
+    assert abs(quantised.image - exact.image).max() > 1e-3, "no call was made in int8"
+    assert quantised.psnr > exact.psnr - 0.06
 
 
 def test_bound_buffers_are_reused_without_mixing_results():

@@ -20,7 +20,7 @@ from export_references import stack_weights
 
 import ered_onnx
 from ered_onnx._cli import _COMMANDS, main
-from ered_onnx._engine import nvidia
+from ered_onnx._engine import runtime
 from ered_onnx.export import export_checkpoint
 
 STORED = Path(__file__).parent / "released" / "1.0.0"
@@ -56,7 +56,7 @@ def test_the_library_leaves_the_process_as_it_was(tmp_path, monkeypatch):
         ered_onnx.restore_file(source, target, "sr", denoiser=denoiser, **more)
 
     def work(scheduler):
-        nvidia._preload_cuda.__wrapped__()
+        runtime.preload_cuda.__wrapped__()
         export_checkpoint(tmp_path / "net.pth", tmp_path / "net.onnx")
         ered_onnx.bundle(tmp_path / "bundle.onnx", "sr", model=MODEL, iterations=1)
         with ThreadPoolExecutor(4) as pool:
@@ -95,9 +95,7 @@ def test_the_hosts_own_arena_is_neither_used_nor_replaced():
 
 
 def test_without_one_our_sessions_share_an_arena():
-    from ered_onnx._engine.arena import shared_arena
-
-    assert shared_arena()
+    assert runtime.shared_arena()
 
 
 def status_of(*arguments):

@@ -85,7 +85,7 @@ def test_quantised_weights_are_the_runtimes_integers_and_beat_the_nearest(networ
     for own, layer, plain in zip(peaks, convolutions(fitted), convolutions(nearest), strict=True):
         steps = torch.tensor(own)[:, None, None]
         for weight in (layer.weight, plain.weight):
-            whole, scale, _ = int8.weights((weight * steps).numpy())
+            whole, scale = int8.weights((weight * steps).numpy())
             rounded = torch.tensor(whole * scale[:, None, None, None]) / steps
             if weight is layer.weight:
                 np.testing.assert_allclose(rounded, weight, atol=1e-6, rtol=1e-4)

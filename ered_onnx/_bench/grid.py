@@ -28,6 +28,7 @@ def search(
 def _climb(
     quality: Callable[[Values], float], fixed: Values, start: Values
 ) -> tuple[float, Values]:
+    """Hill climbing from `start`. Returns the best quality, and the values that give it."""
     origin = {name: round(_DENSITY[name] * math.log2(value)) for name, value in start.items()}
 
     def values(place: tuple[int, ...]) -> Values:

@@ -29,7 +29,7 @@ class Table(NamedTuple):
 
     @property
     def direct(self) -> bool:
-        """Whether a row is one denoising, with no numbers to search."""
+        """Whether its task is solved by denoising alone, with no λ, σ or δ to search."""
         return TASK_OPTIONS[self.task].direct
 
     def takes(self, setting: str) -> bool:

@@ -1,4 +1,4 @@
-"""From a request to the rows of the tables."""
+"""The rows of a table: planning them, searching their parameters, and scoring them."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,48 +21,53 @@ BASELINE = "observed"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Material:
-    """What one table is made of."""
+class Request:
+    """What the user asked of one table. The fields without a comment are `bench`'s options."""
 
+    table: str
     models: Sequence[Model]
+    #: The images to score on, and those for the grid search. Without any there is no search.
     samples: Sequence[Sample]
-    #: For the grid search. Without any there is no search.
     tuning: Sequence[Sample]
     kernels: Sequence[Array]
     #: The noise or the looks, in place of the paper's.
     level: float | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Protocol:
-    """What all tables share."""
-
+    #: The values given for "lambda_", "sigma" and "step".
+    listed: Mapping[str, Sequence[float]]
     methods: Sequence[str]
     seeds: int
     every_pair: bool
     boundary: str
     scale: int
     iterations: int | None
-    #: The values given for "lambda_", "sigma" and "step".
-    listed: Mapping[str, Sequence[float]]
+
+    def cases(self, samples: Sequence[Sample], level: float, seed: int) -> list[Case]:
+        """Problems with nothing left to estimate: each task is told all that it takes."""
+        table = TABLES[self.table]
+        known: dict[str, Any] = {table.level: level, "white": 1, "correlation": 0}
+        known |= {"sar": "amplitude", "scale": self.scale, "boundary": self.boundary}
+        given = {name: value for name, value in known.items() if table.takes(name)}
+        kernels: Any = (self.kernels or [bicubic(self.scale)]) if table.kernels else [None]
+        problems = [Settings(task=table.task, kernel=kernel, **given) for kernel in kernels]
+        return list(make_cases(samples, problems, self.every_pair, seed))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Row:
-    table: str
+    """One method with one model at one noise level. `cases` and `scores` have a list a seed."""
+
+    request: Request
     model: Model
     level: float
     method: str
-    #: For each seed.
     cases: Sequence[Sequence[Case]]
-    tuning: Sequence[Case] = ()
-    #: For each case of one seed, as it was run.
-    settings: Sequence[Settings] = ()
+    #: The λ, σ and δ that replace the method's defaults.
+    values: grid.Values | None = None
     scores: Sequence[Sequence[Score]] = ()
 
     @property
     def layout(self) -> Table:
-        return TABLES[self.table]
+        return TABLES[self.request.table]
 
     @property
     def iterative(self) -> bool:
@@ -75,98 +80,67 @@ class Row:
     def by_seed(self, measure: str) -> list[float]:
         return [fmean(getattr(score, measure) for score in scores) for scores in self.scores]
 
+    def settings(self, case: Case) -> Settings:
+        """With every default filled in, so that a stored score is not reused if one changes."""
+        _, method, transform = METHODS[self.method]
+        settings = replace(case.problem, transform=transform, method=method)
+        if not self.iterative:
+            return replace(settings, method="fast")
+        settings = replace(settings, preset=self.model.preset, iterations=self.request.iterations)
+        values: dict[str, Any] = dict(self.values or {})
+        if method == "annealed-snore":  # the end of the annealing moves with its start
+            usual = vars(with_numbers(settings, 1))
+            for name, final in (("sigma", "final_sigma"), ("lambda_", "final_lambda")):
+                if name in values:
+                    values[final] = float(f"{values[name] * usual[final] / usual[name]:.3g}")
+        return with_numbers(replace(settings, **values), 1)
 
-def _problems(table: Table, level: float, material: Material, protocol: Protocol) -> list[Settings]:
-    """Nothing is left to estimate: of all that the simulation knows, a task gets what it takes."""
-    known: dict[str, Any] = {table.level: level, "white": 1, "correlation": 0, "sar": "amplitude"}
-    known |= {"scale": protocol.scale, "boundary": protocol.boundary}
-    given = {name: value for name, value in known.items() if table.takes(name)}
-    kernels: Sequence[Array | None] = (
-        (material.kernels or [bicubic(protocol.scale)]) if table.kernels else [None]
-    )
-    return [Settings(task=table.task, kernel=kernel, **given) for kernel in kernels]
+    def scored(self, score: Scores) -> "Row":
+        def one(case: Case) -> Score:
+            if self.method == BASELINE:
+                return baseline(case)
+            return score(self.model, case, self.settings(case))
 
-
-def _settings(row: Row, case: Case, protocol: Protocol, values: grid.Values) -> Settings:
-    """With every number filled in, so that other defaults make another case."""
-    _, method, transform = METHODS[row.method]
-    settings = replace(
-        case.problem, transform=transform, method=method if row.iterative else "fast"
-    )
-    if not row.iterative:
-        return settings
-    settings = replace(settings, preset=row.model.preset, iterations=protocol.iterations)
-    values = dict(values)
-    if method == "annealed-snore":
-        # The end of the annealing moves with its start.
-        usual = vars(with_numbers(settings, 1))
-        for name, final in (("sigma", "final_sigma"), ("lambda_", "final_lambda")):
-            if name in values:
-                values[final] = float(f"{values[name] * usual[final] / usual[name]:.3g}")
-    return with_numbers(replace(settings, **values), 1)  # type: ignore[arg-type]
+        return replace(self, scores=[list(map(one, cases)) for cases in self.cases])
 
 
-def plan_rows(table: str, material: Material, protocol: Protocol) -> Iterator[Row]:
+def plan_rows(request: Request) -> Iterator[Row]:
     """Rows without scores. Whatever would stop the long work is refused here."""
-    layout = TABLES[table]
+    layout = TABLES[request.table]
     usual = layout.methods
-    methods = [m for m in protocol.methods or usual if not layout.direct or m in usual]
+    methods = [m for m in request.methods or usual if not layout.direct or m in usual]
     if not methods:
-        raise InputError(f"the table {table} takes the methods {', '.join(usual)}")
-    scored = {digest(sample.values) for sample in material.samples}
-    if twin := next((s for s in material.tuning if digest(s.values) in scored), None):
+        raise InputError(f"the table {request.table} takes the methods {', '.join(usual)}")
+    scored = {digest(sample.values) for sample in request.samples}
+    if twin := next((s for s in request.tuning if digest(s.values) in scored), None):
         raise InputError(f"{twin.name} is both tuned on and scored: tune on other images")
-    for model in material.models:
+    for model in request.models:
         own = layout.preset_levels.get(str(model.preset), layout.levels)
-        for level in own if material.level is None else (material.level,):
-            problems = _problems(layout, level, material, protocol)
-            cases = [
-                list(make_cases(material.samples, problems, protocol.every_pair, seed))
-                for seed in range(protocol.seeds)
-            ]
-            first = Row(table=table, model=model, level=level, method=BASELINE, cases=cases)
-            yield first
-            tuning = list(make_cases(material.tuning, problems, protocol.every_pair, 0))
-            for method in methods:
-                row = replace(first, method=method, tuning=tuning)
-                settings = _settings(row, cases[0][0], protocol, {})
-                task_named(settings.task).prior(model.denoiser, settings)
-                for name, values in protocol.listed.items():
-                    if len(values) > 1 and row.iterative and not tuning:
+        for level in own if request.level is None else (request.level,):
+            cases = [request.cases(request.samples, level, seed) for seed in range(request.seeds)]
+            request.cases(request.tuning, level, 0)  # refuses a kernel that is too large for them
+            yield Row(request, model, level, BASELINE, cases)
+            for row in (Row(request, model, level, method, cases) for method in methods):
+                task_named(layout.task).prior(model.denoiser, row.settings(cases[0][0]))
+                for name, values in request.listed.items():
+                    if len(values) > 1 and row.iterative and not request.tuning:
                         needed = "--tune-scene" if layout.radar else "--tune"
                         raise InputError(f"several values of --{name.rstrip('_')} need {needed}")
                     for value in values:
-                        _settings(row, cases[0][0], protocol, {name: value})
+                        replace(row, values={name: value}).settings(cases[0][0])
                 yield row
 
 
-def _scored(
-    row: Row,
-    cases: Sequence[Sequence[Case]],
-    protocol: Protocol,
-    values: grid.Values,
-    score: Scores,
-) -> Row:
-    settings = [[_settings(row, case, protocol, values) for case in each] for each in cases]
-    scores = [
-        [score(row.model, *pair) for pair in zip(*each, strict=True)]
-        for each in zip(cases, settings, strict=True)
-    ]
-    return replace(row, cases=cases, settings=settings[0], scores=scores)
-
-
-def fill(row: Row, protocol: Protocol, score: Scores, tried: Callable[[Row], None]) -> Row:
-    """The row with its scores. `tried` is given each point of its grid search."""
-    if row.method == BASELINE:
-        return replace(row, scores=[[baseline(case) for case in each] for each in row.cases])
+def fill(row: Row, score: Scores, tried: Callable[[Row], None]) -> Row:
+    """The row with its best values and its scores. `tried` sees each point of the search."""
+    listed, tuning = row.request.listed, row.request.cases(row.request.tuning, row.level, 0)
 
     def quality(values: grid.Values) -> float:
-        point = _scored(row, [row.tuning], protocol, values, score)
-        tried(point)
+        tried(point := replace(row, cases=[tuning], values=values).scored(score))
         return -math.inf if point.diverged else point.by_seed("psnr")[0]
 
-    values = {name: listed[0] for name, listed in protocol.listed.items()}
-    if row.tuning and row.iterative:
-        usual = vars(_settings(row, row.tuning[0], protocol, {}))
-        values = grid.search(quality, protocol.listed, {k: usual[k] for k in ("lambda_", "sigma")})
-    return _scored(row, row.cases, protocol, values, score)
+    values = {name: given[0] for name, given in listed.items()}
+    if tuning and row.iterative:
+        usual = vars(row.settings(tuning[0]))
+        values = grid.search(quality, listed, {k: usual[k] for k in ("lambda_", "sigma")})
+    return replace(row, values=values).scored(score)

@@ -29,7 +29,7 @@ class Model:
     preset: str | None = None
 
     def identity(self) -> list[str]:
-        """All that decides its results. The provider also decides their seconds."""
+        """What a stored score depends on. The provider affects its seconds."""
         denoiser = self.denoiser
         weights = denoiser._network().file.digest
         return [weights, denoiser.provider, denoiser._precision, repr(denoiser._hints)]
@@ -66,34 +66,30 @@ def _measure(model: Model, case: Case, settings: Settings) -> Score:
 
 
 class Scores:
-    """Measures a case unless the file has it. Cases are known by content, and never by name."""
+    """Scores a case, unless the file has it under a hash of the image, model and settings."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self._known: dict[str, Score] = {}
         #: How many cases had to be run.
         self.measured = 0
-        lines = journal.read_lines(path)
-        if lines:
-            self._check_version(lines[0])
-        for line in lines[1:]:
+        header, *lines = journal.read_lines(path) or [b'{"format_version": %d}' % FORMAT_VERSION]
+        try:
+            version = json.loads(header)["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise OutputError(f"{path} is no record of cases: move it away") from error
+        if version != FORMAT_VERSION:
+            raise OutputError(
+                f"{path} has format version {version} and this release reads "
+                f"{FORMAT_VERSION}: choose another output folder"
+            )
+        for line in lines:
             # A line that a crash tore only costs its case a second run.
             with suppress(ValueError, KeyError, TypeError):
                 entry = json.loads(line)
                 self._known[entry["key"]] = Score(
                     **{name: type(usual)(entry[name]) for name, usual in asdict(Score()).items()}
                 )
-
-    def _check_version(self, header: bytes) -> None:
-        try:
-            version = json.loads(header)["format_version"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise OutputError(f"{self._path} is no record of cases: move it away") from error
-        if version != FORMAT_VERSION:
-            raise OutputError(
-                f"{self._path} has format version {version} and this release reads "
-                f"{FORMAT_VERSION}: choose another output folder"
-            )
 
     def __call__(self, model: Model, case: Case, settings: Settings) -> Score:
         described = {name: value for name, value in vars(settings).items() if value is not None}

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from statistics import fmean
+from statistics import fmean, stdev
 
 from ered_onnx._bench.layout import METHODS, TABLES
 from ered_onnx._bench.rows import BASELINE, Row
@@ -31,17 +31,15 @@ def _for_csv(text: str) -> str:
 
 
 def _spread(name: str, values: Sequence[float]) -> Record:
-    mean = sum(values) / len(values)
-    if len(values) == 1 or not math.isfinite(mean):
-        return {name: mean}
-    variance = sum((value - mean) ** 2 for value in values) / (len(values) - 1)
-    return {name: mean, f"{name}_sd": math.sqrt(variance)}
+    """The mean under `name` and, where there is one, the standard deviation under `name`_sd."""
+    varies = len(values) > 1 and all(map(math.isfinite, values))
+    return {name: sum(values) / len(values)} | ({f"{name}_sd": stdev(values)} if varies else {})
 
 
 def record(row: Row, others: Iterable[Row] = ()) -> Record:
     """A row's figures. A mean that left out the diverged cases would flatter, so there is none."""
     found: Record = {
-        "table": row.table,
+        "table": row.request.table,
         "model": row.model.name,
         "model_sha256": row.model.denoiser.sha256,
         "provider": row.model.denoiser.provider,
@@ -52,18 +50,19 @@ def record(row: Row, others: Iterable[Row] = ()) -> Record:
         "diverged": row.diverged,
     }
     if row.iterative:
+        used = [row.settings(case) for case in row.cases[0]]
         for name in ("lambda_", "sigma", "final_lambda", "final_sigma"):
-            if (value := getattr(row.settings[0], name)) is not None:
+            if (value := getattr(used[0], name)) is not None:
                 found[name.rstrip("_")] = value
         # The default step depends on the kernel.
-        steps = [settings.step or 0 for settings in row.settings]
+        steps = [settings.step or 0 for settings in used]
         found |= {"step_min": min(steps), "step_max": max(steps)}
     if row.diverged:
         return found
     found |= _spread("psnr", row.by_seed("psnr"))
     found |= {name: fmean(row.by_seed(name)) for name in ("ssim", "calls", "seconds")}
     for red in others:
-        alike = (red.table, red.model, red.level) == (row.table, row.model, row.level)
+        alike = red.cases is row.cases  # the same table, model and level
         if alike and red.method == "red" and row.method not in ("red", BASELINE):
             # Both saw the same noise, so the difference varies far less than either does.
             pairs = zip(row.by_seed("psnr"), red.by_seed("psnr"), strict=True)
@@ -148,7 +147,7 @@ def _caption(row: Row) -> str:
 
 def as_markdown(rows: Sequence[Row]) -> str:
     parts = []
-    for table, group in groupby(rows, lambda row: row.table):
+    for table, group in groupby(rows, lambda row: row.request.table):
         members = list(group)
         lines = list((_by_noise if TABLES[table].direct else _by_method)(members))
         cells = [list(lines[0]), ["---"] * len(lines[0]), *(line.values() for line in lines)]

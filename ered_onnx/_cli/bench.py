@@ -1,23 +1,27 @@
 """`ered-onnx bench`."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ered_onnx._bench.layout import METHODS, TABLES, Table
+from ered_onnx._bench.layout import METHODS, TABLES
 from ered_onnx._cli import options
 from ered_onnx._cli.messages import device_line, say
 from ered_onnx._records.choices import BOUNDARIES, PRESETS
 from ered_onnx.errors import InputError
 
 if TYPE_CHECKING:
-    from ered_onnx._bench.rows import Material, Protocol, Row
+    from ered_onnx._bench.rows import Request, Row
     from ered_onnx._bench.scores import Model
 
 _PATH = click.Path(path_type=Path, readable=False)
 _COUNT = click.IntRange(1)
+_folder = partial(click.option, metavar="FOLDER", type=_PATH)
+_blurs = partial(click.option, metavar="FILE|SPEC", multiple=True)
+_other = partial(click.option, metavar="MODEL[:PRESET]")
 
 
 def _list(name: str, kind: click.ParamType, metavar: str, about: str) -> Callable[..., Any]:
@@ -42,7 +46,7 @@ def _tables(chosen: dict[str, Any]) -> list[str]:
         t for t in TABLES if not missing[t] and (chosen["compare"] or not TABLES[t].by_model)
     ]
     if not possible:
-        raise InputError("give --pictures, a folder of clean ones, or a speckle-free --scene")
+        raise InputError("give --pictures, a folder of clean images, or a speckle-free --scene")
     return chosen["tables"] or possible
 
 
@@ -68,23 +72,27 @@ def _models(chosen: dict[str, Any]) -> "dict[str, list[Model]]":
     }
 
 
-def _material(table: Table, models: "list[Model]", chosen: dict[str, Any]) -> "Material":
+def _request(name: str, models: "list[Model]", chosen: dict[str, Any]) -> "Request":
     from ered_onnx._bench.cases import named_kernels, read_images, read_scene
-    from ered_onnx._bench.rows import Material
+    from ered_onnx._bench.rows import Request
 
-    radar, crop = table.radar, chosen["crop"]
-    read = read_scene if radar else read_images
-    tuning = None if table.direct else chosen["tune_scene" if radar else "tune"]
-    return Material(
+    table, crop = TABLES[name], chosen["crop"]
+    read = read_scene if table.radar else read_images
+    tuning = None if table.direct else chosen["tune_scene" if table.radar else "tune"]
+    plain = ("methods", "seeds", "every_pair", "boundary", "scale", "iterations")
+    return Request(
+        table=name,
         models=models,
-        samples=read(chosen["scene" if radar else "pictures"], chosen["count"], crop),
+        samples=read(chosen["scene" if table.radar else "pictures"], chosen["count"], crop),
         tuning=read(tuning, chosen["tune_count"], crop) if tuning else (),
         kernels=named_kernels(chosen[table.kernels]) if table.kernels else (),
         level=chosen[table.level],
+        listed={k: v for k in ("lambda_", "sigma", "step") if (v := chosen[k.rstrip("_")])},
+        **{option: chosen[option] for option in plain},
     )
 
 
-def _work(planned: "list[Row]", protocol: "Protocol", output: Path) -> None:
+def _work(planned: "list[Row]", output: Path) -> None:
     from ered_onnx._bench import sheets
     from ered_onnx._bench.rows import fill
     from ered_onnx._bench.scores import Scores
@@ -97,13 +105,13 @@ def _work(planned: "list[Row]", protocol: "Protocol", output: Path) -> None:
     def tell(row: "Row", prefix: str = "") -> "Row":
         found = sheets.record(row)
         values = f", λ {found['lambda']:.3g}, σ {found['sigma']:.3g}" if row.iterative else ""
-        say(f"{prefix}{row.table}, {sheets.label(row)}{values}: {sheets.psnr_cell(found)}", True)
+        name = f"{found['table']}, {sheets.label(row)}"
+        say(f"{prefix}{name}{values}: {sheets.psnr_cell(found)}", True)
         return row
 
-    def tried(point: "Row") -> None:
-        points.append(tell(point, "  tuning "))
-
-    rows = [tell(fill(row, protocol, scores, tried)) for row in planned]
+    rows = [
+        tell(fill(row, scores, lambda x: points.append(tell(x, "  tuning ")))) for row in planned
+    ]
     markdown = sheets.as_markdown(rows)
     write_bytes(output / "tables.md", markdown.encode())
     write_bytes(output / "tables.csv", sheets.as_csv(rows, gains=True).encode())
@@ -113,20 +121,11 @@ def _work(planned: "list[Row]", protocol: "Protocol", output: Path) -> None:
 
 
 @click.command("bench", short_help="Make the paper's tables for a model.")
-@click.option("-o", "--output", metavar="FOLDER", type=_PATH, required=True)
-@click.option("--pictures", metavar="FOLDER", type=_PATH, help="Clean images to score on.")
+@_folder("-o", "--output", required=True)
+@_folder("--pictures", help="Clean images to score on.")
 @click.option("--scene", metavar="FILE", type=_PATH, help="Speckle-free radar, cut into crops.")
-@click.option(
-    "--kernel",
-    "--psf",
-    "kernel",
-    metavar="FILE|SPEC",
-    multiple=True,
-    help="Blurs, as for restore. A file gives all its kernels. Repeatable.",
-)
-@click.option(
-    "--sr-kernel", metavar="FILE|SPEC", multiple=True, help="The same for sr.  [default: bicubic]"
-)
+@_blurs("--kernel", "--psf", "kernel", help="As for restore; a file gives all it has. Repeatable.")
+@_blurs("--sr-kernel", help="The same for sr.  [default: bicubic]")
 @_words("--tables", TABLES, "all that have their inputs")
 @_words("--methods", METHODS, "the paper's")
 @click.option("--count", type=_COUNT, help="Only this many images, or crops of the scene.")
@@ -143,22 +142,15 @@ def _work(planned: "list[Row]", protocol: "Protocol", output: Path) -> None:
 @click.option("--boundary", type=click.Choice(BOUNDARIES), default="periodic", show_default=True)
 @click.option("--preset", type=click.Choice(PRESETS), help="The paper's values for --model.")
 @click.option("--iterations", type=int, help="In place of the preset's or the default.")
-@click.option(
-    "--tune", metavar="FOLDER", type=_PATH, help="Search --lambda and --sigma on these images."
-)
+@_folder("--tune", help="Search --lambda and --sigma on these images.")
 @click.option("--tune-scene", metavar="FILE", type=_PATH, help="The same for despeckling.")
 @click.option("--tune-count", type=_COUNT, help="Search on only this many images or crops.")
 @_list("--lambda", click.FLOAT, "X,...", "The value to use, or the values to search.")
 @_list("--sigma", click.FLOAT, "X,...", "The same for the denoiser's noise level.")
 @_list("--step", click.FLOAT, "X,...", "The same for the step size.")
 @options.model
-@click.option(
-    "--compare",
-    metavar="MODEL[:PRESET]",
-    multiple=True,
-    help="Another model for the table by denoiser. Repeatable.",
-)
-@click.option("--sar-model", metavar="MODEL[:PRESET]", help="Despeckle with this, not --model.")
+@_other("--compare", multiple=True, help="Another model for the table by denoiser. Repeatable.")
+@_other("--sar-model", help="Despeckle with this, not --model.")
 def command(output: Path, **chosen: Any) -> None:
     """Score the methods of the paper on clean images, in the layout of its five tables.
 
@@ -169,19 +161,9 @@ def command(output: Path, **chosen: Any) -> None:
       ered-onnx bench -o out --pictures clean --kernel line:15,30 --crop 72 --count 4
       ered-onnx bench -o out --pictures clean --tables sr --tune others --model mine.onnx
     """
-    from ered_onnx._bench.rows import Protocol, plan_rows
+    from ered_onnx._bench.rows import plan_rows
 
     tables, models = _tables(chosen), _models(chosen)
-    listed = {"lambda_": chosen["lambda"], "sigma": chosen["sigma"], "step": chosen["step"]}
-    shared = ("methods", "seeds", "every_pair", "boundary", "scale", "iterations")
-    protocol = Protocol(
-        listed={name: values for name, values in listed.items() if values},
-        **{name: chosen[name] for name in shared},
-    )
-    planned = [
-        row
-        for table in tables
-        for row in plan_rows(table, _material(TABLES[table], models[table], chosen), protocol)
-    ]
+    planned = [row for t in tables for row in plan_rows(_request(t, models[t], chosen))]
     say(device_line(planned[0].model.denoiser), err=True)
-    _work(planned, protocol, output)
+    _work(planned, output)

@@ -37,7 +37,7 @@ def clashes(names: list[str]) -> Iterator[str]:
 
 
 def _trial(model: str | None, device: str) -> tuple[bool, str]:
-    """Whether a call on the device gives what the unchanged graph gives on the CPU, and a line."""
+    """Compare a call on the device with the CPU's. Returns whether they agree, and a report."""
     import numpy as np
 
     from ered_onnx._engine.catalogue import PHOTO_NET, shipped_models
@@ -80,11 +80,11 @@ def command(model: str | None, device: str | None) -> int:
         say(f"problem: {problem}")
     try:
         from ered_onnx._cores import usable_cores
-        from ered_onnx._engine import cache, nvidia, prepare
+        from ered_onnx._engine import cache, nvidia, prepare, runtime
     except (ImportError, AttributeError) as error:  # what is left of two wheels, less one
         raise EredError(f"ONNX Runtime does not import, so reinstall it: {error}") from error
 
-    say(f"providers in this build: {', '.join(nvidia.built_providers())}")
+    say(f"providers in this build: {', '.join(runtime.built_providers())}")
     if needs := nvidia.needs():
         say(f"a GPU needs: {needs}")
     say(f"cores to use: {usable_cores()} of {os.cpu_count()}")

@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -70,17 +71,7 @@ def _read_schedule(context: click.Context, option: click.Parameter, file: Path |
     help="A schedule for the fast method, fitted to these weights, to store in the model.",
 )
 @click.option("--licence", default="", help="The licence of the weights, to record in the model.")
-def command(
-    checkpoint: str,
-    output: Path | None,
-    precision: str,
-    sigma: tuple[float, float] | None,
-    activation: str | None,
-    alpha: float | None,
-    prefix: str | None,
-    schedule: str,
-    licence: str,
-) -> None:
+def command(checkpoint: str, output: Path | None, **options: Any) -> None:
     """Convert a GS-DRUNet, DRUNet, DnCNN, FFDNet or SpeckleNet checkpoint to ONNX.
 
     CHECKPOINT is a PyTorch, Lightning or safetensors file, or a name from `ered-onnx models`,
@@ -89,20 +80,10 @@ def command(
     """
     from ered_onnx.export import export_checkpoint
 
-    export = export_checkpoint(
-        checkpoint,
-        output or Path(f"{Path(checkpoint).stem}.onnx"),
-        precision=precision,
-        sigma=sigma,
-        activation=activation,
-        alpha=alpha,
-        prefix=prefix,
-        schedule=schedule,
-        licence=licence,
-        progress=sys.stderr.isatty(),
-    )
-    info = export.info
-    click.echo(f"{info.architecture}, {'grey' if info.channels == 1 else 'colour'}, {precision}")
+    output = output or Path(f"{Path(checkpoint).stem}.onnx")
+    export = export_checkpoint(checkpoint, output, progress=sys.stderr.isatty(), **options)
+    info, colour = export.info, "grey" if export.info.channels == 1 else "colour"
+    click.echo(f"{info.architecture}, {colour}, {info.precision}")
     for note in export.notes:
         click.echo(f"  {note}")
     click.echo(f"  largest difference from PyTorch: {export.max_error:.1e}")

@@ -1,21 +1,15 @@
 """`ered-onnx models`: what is shipped, cached and known, or what one model is."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from ered_onnx._engine.catalogue import PUBLISHED, Published, shipped_models
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx.errors import ModelError
-
-if TYPE_CHECKING:
-    from ered_onnx._engine.session import Port
 
 _Rows = Sequence[Sequence[str]]
 
@@ -40,9 +34,9 @@ def _noise(info: ModelInfo) -> str:
     return f"{info.noise} noise {info.sigma_min:.4g} to {info.sigma_max:.4g}"
 
 
-def _port(port: Port) -> str:
-    shape = "×".join("?" if side is None else str(side) for side in port.shape) or "scalar"
-    return f"{port.name}: {port.type.removeprefix('tensor(').removesuffix(')')}, {shape}"
+def _port(name: str, sides: Sequence[int | None], kind: str) -> str:
+    shape = "×".join("?" if side is None else str(side) for side in sides) or "scalar"
+    return f"{name}: {kind.removeprefix('tensor(').removesuffix(')')}, {shape}"
 
 
 def _cached(published: Published) -> str:
@@ -79,8 +73,8 @@ def _file_rows(path: Path) -> _Rows:
         raise ModelError(f"{path} looks like a checkpoint: convert it with `ered-onnx export`")
     session = Session(path, optimise=False)
     rows = [("file", f"{click.format_filename(path)} ({_size(path)})"), ("SHA-256", digest)]
-    rows += [("input", _port(port)) for port in session.inputs]
-    rows += [("output", _port(port)) for port in session.outputs]
+    rows += [("input", _port(*port)) for port in session.inputs]
+    rows += [("output", _port(*port)) for port in session.outputs]
     info = ModelInfo.from_metadata(session.metadata)
     if info is None:
         return [*rows, ("description", "none: another tool exported this model")]

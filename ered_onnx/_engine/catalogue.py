@@ -1,7 +1,7 @@
 """The models that ship with the package, and the published checkpoints that it knows by name."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from importlib.resources import files
 from pathlib import Path
 
@@ -25,6 +25,8 @@ def shipped_models() -> dict[str, Path]:
 
 @dataclass(frozen=True)
 class Published:
+    """A checkpoint that `ered-onnx export` can download."""
+
     description: str
     url: str
     #: Empty where we have no hash to trust.
@@ -37,36 +39,27 @@ class Published:
         return cache_folder("checkpoints") / self.url.rpartition("/")[2]
 
 
-_DEEPINV = "https://huggingface.co/deepinv/{}/resolve/main/{}".format
+_HUB = "https://huggingface.co/deepinv/{}/resolve/main/{}".format
+_GS, _DRUNET, _DNCNN = (partial(_HUB, name) for name in ("gradientstep", "drunet", "dncnn"))
 _KAIR = "https://github.com/cszn/KAIR/releases/download/v1.0/{}".format
 
 PUBLISHED = {
-    "gs-drunet-color": Published(
-        "GS-DRUNet, colour", _DEEPINV("gradientstep", "GSDRUNet_torch.ckpt")
-    ),
-    "gs-drunet-gray": Published(
-        "GS-DRUNet, grey", _DEEPINV("gradientstep", "GSDRUNet_grayscale_torch.ckpt")
-    ),
+    "gs-drunet-color": Published("GS-DRUNet, colour", _GS("GSDRUNet_torch.ckpt")),
+    "gs-drunet-gray": Published("GS-DRUNet, grey", _GS("GSDRUNet_grayscale_torch.ckpt")),
     "drunet-color": Published(
         "DRUNet, colour",
-        _DEEPINV("drunet", "drunet_color.pth"),
+        _DRUNET("drunet_color.pth"),
         "479abe3c5327dfd10ff54a80ec7d4098ca80752a5c9492cdff31cee430bec4b4",
     ),
-    "drunet-gray": Published("DRUNet, grey", _DEEPINV("drunet", "drunet_gray.pth")),
+    "drunet-gray": Published("DRUNet, grey", _DRUNET("drunet_gray.pth")),
     "drunet-deepinv-color": Published(
-        "DRUNet, colour, noise 0 to 20",
-        _DEEPINV("drunet", "drunet_deepinv_color.pth"),
-        sigma=(0.0, 20.0),
+        "DRUNet, colour, noise 0 to 20", _DRUNET("drunet_deepinv_color.pth"), sigma=(0.0, 20.0)
     ),
     "drunet-deepinv-gray": Published(
-        "DRUNet, grey, noise 0 to 20",
-        _DEEPINV("drunet", "drunet_deepinv_gray.pth"),
-        sigma=(0.0, 20.0),
+        "DRUNet, grey, noise 0 to 20", _DRUNET("drunet_deepinv_gray.pth"), sigma=(0.0, 20.0)
     ),
-    "dncnn-2-color": Published(
-        "DnCNN, colour, noise 2", _DEEPINV("dncnn", "dncnn_sigma2_color.pth")
-    ),
-    "dncnn-2-gray": Published("DnCNN, grey, noise 2", _DEEPINV("dncnn", "dncnn_sigma2_gray.pth")),
+    "dncnn-2-color": Published("DnCNN, colour, noise 2", _DNCNN("dncnn_sigma2_color.pth")),
+    "dncnn-2-gray": Published("DnCNN, grey, noise 2", _DNCNN("dncnn_sigma2_gray.pth")),
     "dncnn-25-gray": Published(
         "DnCNN, grey, noise 25",
         _KAIR("dncnn_25.pth"),
@@ -82,5 +75,5 @@ PUBLISHED = {
 
 
 def trained_noise(file_name: str) -> tuple[float, float] | None:
-    """What a published checkpoint's file name tells, since its tensors cannot."""
+    """The noise range of a published checkpoint, by its file name. None if it is the usual one."""
     return next((p.sigma for p in PUBLISHED.values() if p.url.endswith(f"/{file_name}")), None)

@@ -1,8 +1,8 @@
-"""Finding runs of 3×3 convolutions in a graph, and putting other nodes in their place."""
+"""Finding chains of 3×3 convolutions in a graph, and putting other nodes in their place."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import onnx
@@ -27,6 +27,7 @@ class Conv:
 
 
 def _reads(graph: onnx.GraphProto) -> Iterator[str]:
+    """The name of a tensor for each time that it is read, in subgraphs too."""
     yield from (output.name for output in graph.output)
     for node in graph.node:
         yield from node.input
@@ -56,7 +57,7 @@ def _layers(graph: onnx.GraphProto, readers: Counter[str]) -> Iterator[Conv]:
 
 
 def find_chains(graph: onnx.GraphProto) -> list[list[Conv]]:
-    """Runs of layers whose inner results nothing else reads."""
+    """Sequences of convolutions in which each result is read only by the next."""
     readers = Counter(_reads(graph))
     by_end: dict[str, list[Conv]] = {}
     for layer in _layers(graph, readers):
@@ -77,18 +78,12 @@ def replace_chains(
     for index, node in enumerate(graph.node):
         if index in starts:
             chain = starts[index]
-            source, target = (
-                Value(build, name, np.dtype(np.float32))
-                for name in (chain[0].source, chain[-1].target)
-            )
+            source = Value(build, chain[0].source, np.dtype(np.float32))
+            target = replace(source, name=chain[-1].target)
             build.node("Identity", [rebuild(source, chain)], [target])
         elif index not in replaced:
             build.proto.node.append(node)
-    take_nodes(graph, build)
-
-
-def take_nodes(graph: onnx.GraphProto, build: Graph) -> None:
-    """Give `graph` the nodes of `build` in place of its own, and the weights that they read."""
+    # Only the weights that the new nodes read are kept.
     rebuilt = helper.make_graph(build.proto.node, graph.name, graph.input, graph.output)
     needed = set(_reads(rebuilt))
     rebuilt.initializer.extend(

@@ -1,8 +1,10 @@
-"""What a denoiser's ONNX file promises, and how its metadata says so."""
+"""The inputs and output of a denoiser's ONNX file, and the metadata that describes it."""
 
+import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from ered_onnx.errors import ModelError
 
@@ -17,26 +19,47 @@ DENOISED = "denoised"  # float32 N×C×H×W
 
 @dataclass(frozen=True, kw_only=True)
 class ModelInfo:
-    """A model's description of itself. The runtime knows nothing else about an architecture."""
+    """A model's description of itself. The runtime knows nothing else about an architecture.
+
+    Parameters
+    ----------
+    architecture, channels, precision
+        A name; 1 or 3; and "fp32" or "fp16".
+    sigma_min, sigma_max
+        The noise levels that it was trained for, on the 0–255 scale. Equal if there is only one.
+    size_multiple
+        The network's total stride. Tiles start on its multiples, and sides are padded to one.
+    receptive_field
+        The side, in pixels, of the square of inputs that one output pixel depends on.
+    noise
+        "gaussian", or "log-speckle" for a model that takes and returns log intensity.
+    source, source_sha256, licence
+        Where the weights came from.
+    schedule
+        JSON: a schedule of the `fast` method for these weights. Empty selects the general one.
+    calibration
+        JSON: activation ranges for int8. Empty keeps every call in floating point.
+
+    Examples
+    --------
+    >>> from ered_onnx import Denoiser
+    >>> info = Denoiser("ffdnet-color", "cpu").info
+    >>> info.channels, info.sigma_max
+    (3, 75.0)
+    """
 
     architecture: str
     channels: int
-    #: The noise levels it was trained for, on the 0–255 scale. Equal for a fixed-noise model.
     sigma_min: float
     sigma_max: float
-    #: The network's coarsest grid. Tiles start on it, and sides are padded to it.
     size_multiple: int = 1
-    #: The side, in pixels, of the square of inputs that one output pixel depends on.
     receptive_field: int
     precision: str = "fp32"
-    #: "gaussian", or "log-speckle" for a model that takes and returns log intensity.
     noise: str = "gaussian"
     source: str = ""
     source_sha256: str = ""
     licence: str = ""
-    #: JSON: a `fast` schedule fitted for these weights. Empty selects the general one.
     schedule: str = ""
-    #: JSON: activation ranges for an int8 graph. Empty keeps every call in floating point.
     calibration: str = ""
 
     def __post_init__(self) -> None:
@@ -69,14 +92,42 @@ class ModelInfo:
                 f"the model has format version {version} and this release reads "
                 f"{FORMAT_VERSION}: upgrade ered-onnx"
             )
-        parsers: dict[str, Any] = {field.name: field.type for field in fields(cls)}
+        given: list[Any] = [field for field in fields(cls) if PREFIX + field.name in metadata]
         try:
-            return cls(
-                **{
-                    name: parse(metadata[PREFIX + name])
-                    for name, parse in parsers.items()
-                    if PREFIX + name in metadata
-                }
-            )
+            return cls(**{field.name: field.type(metadata[PREFIX + field.name]) for field in given})
         except (TypeError, ValueError) as error:
             raise ModelError(f"the model's metadata is damaged: {error}") from error
+
+
+class Int8Sigmas(NamedTuple):
+    """The least σ, with white at 1, at which each kind of call may run in int8."""
+
+    early: float = 18 / 255
+    draft: float = 12 / 255
+    last: float = math.inf
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """What a model's int8 form is made from."""
+
+    #: The largest magnitude in each channel of the tensors to quantise, by their names.
+    peaks: Mapping[str, Any]
+    largest_weight: int = 127
+
+    @classmethod
+    def of(cls, info: ModelInfo) -> Self:
+        try:
+            return cls(dict(json.loads(info.calibration or "{}")))
+        except (TypeError, ValueError):
+            return cls({})  # floating point serves all the same
+
+    @property
+    def image_to_image(self) -> bool:
+        """Whether the first and last layers are quantised too, with weights fitted to int8."""
+        return IMAGE in self.peaks
+
+    @property
+    def sigmas(self) -> Int8Sigmas:
+        """Fitted weights make a quarter of the error of others, so less noise hides it."""
+        return Int8Sigmas(5 / 255, 4 / 255, 6 / 255) if self.image_to_image else Int8Sigmas()

@@ -21,12 +21,27 @@ from ered_onnx.errors import DeviceError, InputError, ModelError
 class Denoiser:
     """An ONNX denoiser on a device. Make it once and reuse it, from any number of threads.
 
-    `model` is a file or the name of a shipped model. Without one, a call runs the published
-    FFDNet, and `restore` takes the shipped model that suits the task and the quality.
+    Parameters
+    ----------
+    model
+        A file, or the name of a shipped model. Without one, a call runs the published FFDNet, and
+        `restore` takes the shipped model that suits the task and the quality.
+    device
+        "auto", "cpu", "cuda[:N]" or "tensorrt[:N]".
+    precision
+        "auto" lets the `fast` method make calls in int8 where the noise hides the rounding, and
+        "full" never does.
+    threads
+        How many to use on the CPU. The default is one for each core.
+    hints
+        How to call a model that another tool exported.
 
-    `device` is "auto", "cpu", "cuda[:N]" or "tensorrt[:N]". `precision="auto"` lets the `fast`
-    method run its calls in int8 where the noise hides it; "full" never does. `hints` describes a
-    model that another tool exported.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> noisy = np.random.default_rng(0).normal(0.5, 25 / 255, (32, 32, 3))
+    >>> bool(Denoiser(device="cpu")(noisy, 25 / 255).std() < 5 / 255)
+    True
     """
 
     def __init__(
@@ -45,27 +60,31 @@ class Denoiser:
         if hints and model is None:
             raise InputError("the --model-… options describe a file given with --model")
         self._model = None if model is None else os.fspath(model)
-        self._asked, self._precision, self._threads, self._hints = device, precision, threads, hints
+        self._requested_device, self._precision, self._threads, self._hints = (
+            device,
+            precision,
+            threads,
+            hints,
+        )
         self._networks: dict[str, Network] = {}
         self._lock = threading.Lock()
         self._automatic = Device.parse(device).kind == "auto"
         #: Why "auto" settled for the CPU. None if it did not.
         self.fallback = missing_gpu(Device("cuda")) if self._automatic else None
+        best = "cpu" if self.fallback else "cuda:0"
         #: The device in use, such as "cpu" or "cuda:0".
-        self.device = str(Device.parse(device))
-        if self._automatic:
-            self.device = "cpu" if self.fallback else "cuda:0"
+        self.device = best if self._automatic else str(Device.parse(device))
         # Only the shipped models on the CPU are sure to work, so only they can wait for a call.
         if self._model is not None or self.device != "cpu":
             self._network()
 
     def _for_workers(self, device: str) -> Self:
-        """This one plans on its own device, and its copies in other processes run on `device`."""
-        self._asked = str(Device.parse(device))
+        """Make the copies that are unpickled in other processes run on `device`."""
+        self._requested_device = str(Device.parse(device))
         return self
 
     def _network(self, preferred: str = "") -> Network:
-        """`preferred` is the shipped model to take if the caller named none."""
+        """The caller's model, or else the shipped one called `preferred`. Each opens once."""
         name = preferred or FFDNET if self._model is None else self._model
         with self._lock:
             if name not in self._networks:
@@ -109,22 +128,22 @@ class Denoiser:
         own_file = self._model is not None and self._model not in shipped_models()
         model = str(Path(str(self._model)).absolute()) if own_file else self._model
         digest = self._network().file.digest if own_file else ""
-        return shared, (model, self._asked, self._precision, self._threads, self._hints, digest)
+        return shared, (
+            model,
+            self._requested_device,
+            self._precision,
+            self._threads,
+            self._hints,
+            digest,
+        )
 
 
 _SHARING = threading.Lock()
 
 
 @cache
-def _opened(
-    model: str | None,
-    device: str,
-    precision: str,
-    threads: int | None,
-    hints: ModelHints | None,
-    digest: str,
-) -> Denoiser:
-    denoiser = Denoiser(model, device, precision=precision, threads=threads, hints=hints)
+def _opened(digest: str, model: str | None, device: str, **options: Any) -> Denoiser:
+    denoiser = Denoiser(model, device, **options)
     if digest and denoiser._network().file.digest != digest:
         raise ModelError(f"{model} is not the same file in every process")
     return denoiser
@@ -138,6 +157,6 @@ def shared(
     hints: ModelHints | None = None,
     digest: str = "",
 ) -> Denoiser:
-    """This process's one denoiser with these arguments. `digest` tells a replaced file apart."""
+    """This process's one denoiser with these arguments. The model must have `digest`, if given."""
     with _SHARING:
-        return _opened(model, device, precision, threads, hints, digest)
+        return _opened(digest, model, device, precision=precision, threads=threads, hints=hints)

@@ -1,4 +1,4 @@
-"""ONNX Runtime's exceptions, as ours."""
+"""Reading ONNX Runtime's exceptions: their cause in one line, and whether memory ran out."""
 
 import re
 import textwrap

@@ -17,16 +17,28 @@ _ASSUMED_SIGMA_MAX = 50.0  # the least that the usual networks are trained for
 
 @dataclass(frozen=True, kw_only=True)
 class ModelHints:
-    """What the graph of another tool's model cannot tell."""
+    """How to call another tool's model, where its graph cannot tell.
 
-    #: The one noise level, on the 0–255 scale, of a model that has no input for it.
+    Parameters
+    ----------
+    noise
+        The one noise level, on the 0–255 scale, of a model that has no input for it.
+    channels
+        1 or 3, where the graph leaves it open.
+    white, sigma_white
+        The value of white in the model's images, and in its σ if that differs.
+    predicts_noise
+        Whether the model returns the noise and not the clean image.
+
+    Examples
+    --------
+    >>> dncnn = ModelHints(noise=25, predicts_noise=True)  # for Denoiser(path, hints=dncnn)
+    """
+
     noise: float | None = None
-    #: 1 or 3, where the graph leaves it open.
     channels: int | None = None
-    #: The value of white in the model's images, and in its σ unless `sigma_white` is given.
     white: float = 1.0
     sigma_white: float | None = None
-    #: Whether the model returns the noise and not the clean image.
     predicts_noise: bool = False
 
     def __post_init__(self) -> None:
@@ -43,15 +55,14 @@ def _is_image(port: Port) -> tuple[bool, bool, int]:
 
 
 class ForeignModel:
-    """Presents a graph as (N×C×H×W image in [0, 1], σ) -> image. `session` is to try it on."""
+    """Any denoising graph as (N×C×H×W image in [0, 1], σ) -> image, worked out by trial calls."""
 
     def __init__(self, session: Session, hints: ModelHints) -> None:
         self._hints = hints
-        #: What runs the graph. Whoever has it on a better device puts that here.
+        #: Runs the graph. The owner may replace it with a run on a GPU.
         self.execute: Callable[[Mapping[str, Array]], Array] = session.run
-        self._image, *others = sorted(session.inputs, key=_is_image, reverse=True) or [
-            Port("", (), "")
-        ]
+        ports = session.inputs or [Port("", (), "")]
+        self._image, *others = sorted(ports, key=_is_image, reverse=True)
         if len(self._image.shape) != 4 or len(others) > 1:
             raise ModelError("it is no denoiser: it must take a 4-D image and at most a σ")
         if any(port.type not in _TYPES for port in session.inputs):
@@ -64,27 +75,24 @@ class ForeignModel:
         channels = planes - self._sigma_plane if planes else hints.channels
         if channels is None:
             raise ModelError("its number of channels is open: give --model-channels 1 or 3")
-        if self._sigma or self._sigma_plane:
-            levels = (0.0, _ASSUMED_SIGMA_MAX)
-            if hints.noise:
-                raise ModelError("it takes σ as an input, so --model-noise does not apply")
-        elif hints.noise:
-            levels = (hints.noise, hints.noise)
-        else:
+        if (self._sigma or self._sigma_plane) and hints.noise:
+            raise ModelError("it takes σ as an input, so --model-noise does not apply")
+        if not (self._sigma or self._sigma_plane or hints.noise):
             raise ModelError(
                 "it has no input for σ: give the level it was trained for with --model-noise"
             )
         self.info = ModelInfo(
             architecture="unknown",
             channels=channels,
-            sigma_min=levels[0],
-            sigma_max=levels[1],
+            sigma_min=hints.noise or 0.0,
+            sigma_max=hints.noise or _ASSUMED_SIGMA_MAX,
             size_multiple=self._find_multiple(channels),
             receptive_field=_ASSUMED_FIELD,
             precision="fp16" if self._image.type == "tensor(float16)" else "fp32",
         )
 
     def _find_multiple(self, channels: int) -> int:
+        """The least power of two for which the graph runs on sides that are odd multiples of it."""
         failure = None
         for multiple in (1, 2, 4, 8, 16, 32, 64, 128):
             sides = [fixed or multiple * (64 // multiple + 1 | 1) for fixed in self._fixed]
@@ -102,7 +110,7 @@ class ForeignModel:
         return np.ascontiguousarray(planes, _TYPES[port.type])
 
     def free_shapes(self, side: int) -> dict[str, tuple[int, ...]]:
-        """Of the inputs whose shape is not fixed, where an image's free sides are `side`."""
+        """The shape of each input that is not fixed, for an image whose free sides are `side`."""
         sides = [fixed or side for fixed in self._fixed]
         feeds = self._feeds(np.zeros((1, self.info.channels, *sides), np.float32), 0)
         ports = filter(None, (self._image, self._sigma))
@@ -122,7 +130,7 @@ class ForeignModel:
         return feeds
 
     def _run(self, image: Array, sigma: float) -> Array:
-        """One image, of a size that the graph takes."""
+        """Denoise one image, of a size that the graph takes."""
         result = self.execute(self._feeds(image, sigma))
         if result.ndim == 4 and self._channels_last:
             result = np.moveaxis(result, 3, 1)
@@ -138,14 +146,13 @@ class ForeignModel:
         length, side = image.shape[axis], self._fixed[axis - 2]
         if side is None or side == length:
             return self._run_in_patches(image, sigma, axis + 1)
-        rim = min(side // 4, _ASSUMED_FIELD // 4)
-        widths = [(rim, side) if n == axis else (0, 0) for n in range(4)]
+        margin = min(side // 4, _ASSUMED_FIELD // 4)
+        widths = [(margin, side) if n == axis else (0, 0) for n in range(4)]
         padded, parts = np.pad(image, widths, mode="symmetric"), []
-        for start in range(0, length, side - 2 * rim):
-            patch = self._run_in_patches(
-                padded.take(range(start, start + side), axis), sigma, axis + 1
-            )
-            parts.append(patch.take(range(rim, side - rim), axis))
+        for start in range(0, length, side - 2 * margin):
+            patch = padded.take(range(start, start + side), axis)
+            patch = self._run_in_patches(patch, sigma, axis + 1)
+            parts.append(patch.take(range(margin, side - margin), axis))
         return np.concatenate(parts, axis).take(range(length), axis)
 
     def __call__(self, batch: Array, sigma: float) -> Array:

@@ -104,7 +104,7 @@ class Value:
         return self.graph("Where", condition, self, self.like(otherwise), dtype=self.dtype)
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Value":
-        """Over every axis, if none is named."""
+        """The sum over `axis`, or over every axis."""
         return self.map("ReduceSum", *([] if axis is None else [[axis]]), keepdims=int(keepdims))
 
     @property
@@ -135,7 +135,7 @@ class Value:
         return self.map("Pad", self.graph.ints(*before, *after), mode=mode)
 
     def count_up(self) -> "Value":
-        """0, 1, … up to one less than this whole number."""
+        """np.arange of this whole number."""
         return self.graph("Range", 0, self, 1)
 
     def checked(self, condition: "Value", message: str) -> "Value":

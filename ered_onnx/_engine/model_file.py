@@ -13,7 +13,7 @@ _LARGEST = 2**31 - 1  # bytes in one protobuf message
 
 
 def _external_tensors(message: Any) -> Iterator[Any]:
-    """At any depth: subgraphs, functions and attributes hold tensors too."""
+    """The tensors stored in other files, at any depth: subgraphs and attributes hold some too."""
     if message.DESCRIPTOR.name == "TensorProto":
         yield from [message] if message.data_location == message.EXTERNAL else []
         return
@@ -32,19 +32,18 @@ class ModelFile:
         self.path = path
         try:
             self._content = path.read_bytes()
-            #: Of the ONNX file alone.
+            #: The hash of the ONNX file alone.
             self.sha256 = hashlib.sha256(self._content).hexdigest()
             self.weight_files = sorted({self._file(t) for t in self._parsed()[1]})
-            #: Of all that decides its results. It is `sha256` for a model in one file.
+            #: The hash of the file and its external weights. Without any, it is `sha256`.
             self.digest = self.sha256
             for weights in self.weight_files:
                 with weights.open("rb") as file:
                     both = self.digest + hashlib.file_digest(file, "sha256").hexdigest()
                 self.digest = hashlib.sha256(both.encode()).hexdigest()
         except OSError as error:
-            raise ModelError(
-                f"cannot read the model {error.filename or path}: {error.strerror}"
-            ) from error
+            name = error.filename or path
+            raise ModelError(f"cannot read the model {name}: {error.strerror}") from error
 
     def _parsed(self) -> tuple[Any, list[Any]]:
         """The model and its external tensors, if it has any."""

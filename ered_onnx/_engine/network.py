@@ -7,29 +7,25 @@ from pathlib import Path
 
 import numpy as np
 
-from ered_onnx._engine import contract, prepare, tensorrt
+from ered_onnx._engine import contract, prepare, runtime, tensorrt
 from ered_onnx._engine.cache import cache_folder
-from ered_onnx._engine.contract import ModelInfo
+from ered_onnx._engine.contract import Calibration, ModelInfo
 from ered_onnx._engine.device import CPU, Device
 from ered_onnx._engine.failures import DeviceMemoryError
 from ered_onnx._engine.foreign import ForeignModel, ModelHints
 from ered_onnx._engine.model_file import ModelFile
-from ered_onnx._engine.session import VERSION, Session
+from ered_onnx._engine.session import Session
 from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, ModelError
 
-# The noise levels below which int8 would show in the result: for an early call, for a draft's, and
-# for the last. Weights that were fitted to their integers make a quarter of the error of others.
-INT8_FROM = (18 / 255, 12 / 255, math.inf)
-_FITTED_INT8_FROM = (5 / 255, 4 / 255, 6 / 255)
-# More contrast than this would leave the range of images. For weaker noise still, only a share
-# of the model's change is made.
+# Noise below a model's range is raised into it by multiplying the contrast, by at most this. For
+# weaker noise still, only a share of the model's change is applied.
 MOST_GAIN = 1.5
 _TRIAL_SIDE = 64
 
 
 class Network:
-    """`device` is a definite one, not "auto"."""
+    """A model on one device, which may not be "auto". `int8` allows calls in 8-bit integers."""
 
     def __init__(
         self, path: Path, device: str, threads: int | None, int8: bool, hints: ModelHints | None
@@ -37,6 +33,7 @@ class Network:
         self.name, self._device, self._threads = path.name, device, threads
         self.file = ModelFile(path)
         self.sha256 = self.file.sha256
+        #: By whether they run in int8.
         self._sessions: dict[bool, Session] = {}
         #: The largest side that TensorRT's engine takes.
         self._engine_side = 0
@@ -47,18 +44,17 @@ class Network:
             self.content = b"" if self._foreign else self.file.whole()
         except ModelError as error:
             raise ModelError(f"cannot use the model {path}: {error}") from error
-        self._int8 = int8 and device == "cpu" and bool(self.info.calibration) and prepare.has_vnni()
-        fitted = f'"{contract.IMAGE}":' in self.info.calibration  # see int8.rebuild
-        self.int8_from = _FITTED_INT8_FROM if fitted else INT8_FROM
+        self._calibration, int8 = Calibration.of(self.info), int8 and device == "cpu"
+        self._int8 = int8 and bool(self._calibration.peaks) and prepare.has_vnni()
+        self.int8_from = self._calibration.sigmas
         #: Whether `despeckle` has an int8 form.
-        self.despeckles_quantised = (
-            int8 and device == "cpu" and self.info.architecture == "SpeckleNet"
-        )
+        self.despeckles_quantised = int8 and self.info.architecture == "SpeckleNet"
         # On the CPU, each form of the graph waits until a call needs it.
         self.provider = CPU if device == "cpu" else self._try_device()
 
     def _describe(self, path: Path, hints: ModelHints | None) -> ModelInfo:
-        """On the CPU, so that a fault of the model is never taken for one of the device."""
+        """Read the metadata, or probe the graph. On the CPU, so that a fault of the model is
+        never taken for one of the device."""
         if path.suffix.lower() in (".pth", ".pt", ".ckpt", ".safetensors"):
             raise ModelError("it is a checkpoint; convert it with ered-onnx export")
         info = ModelInfo.from_metadata(Session(path, threads=1, optimise=False).metadata)
@@ -73,7 +69,7 @@ class Network:
         return self._foreign.info
 
     def _try_device(self) -> str:
-        """Only a call shows that a GPU works: cuDNN is loaded by the first convolution."""
+        """Make a call, since cuDNN is loaded only by the first one, and return the provider."""
         batch = np.full((1, self.info.channels, _TRIAL_SIDE, _TRIAL_SIDE), 0.5, np.float32)
         speckle = self.info.noise == "log-speckle"
         extra = {contract.CORRELATION: np.zeros((1, 2), np.float32)} if speckle else {}
@@ -96,13 +92,15 @@ class Network:
         graph = self.file.path if self._foreign else self.content
         engine = None
         if self._device == "cpu":
-            calibration = (self.info.calibration or prepare.DRAWN) if quantised else ""
-            graph = prepare.prepared(self.content, self.file.digest, calibration)
+            calibration = prepare.MEASURED if self.despeckles_quantised else self._calibration
+            graph = prepare.prepared(
+                self.content, self.file.digest, calibration if quantised else None
+            )
         elif side:
             # Our own graphs pad an image themselves, and a grey one takes colours as a batch.
             smallest = self._free_shapes(self.info.size_multiple if self._foreign else 1, 1)
             batch = 3 // self.info.channels if self.info.noise == "gaussian" else 1
-            folder = cache_folder("tensorrt") / f"{self.file.digest[:24]}-{VERSION}"
+            folder = cache_folder("tensorrt") / f"{self.file.digest[:24]}-{runtime.VERSION}"
             engine = tensorrt.engine_options(folder, side, smallest, self._free_shapes(side, batch))
         return Session(graph, self._device, threads=self._threads, engine=engine)
 

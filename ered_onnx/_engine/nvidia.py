@@ -5,26 +5,22 @@ the GPU. So each need is checked here first, and its loader is never left to fai
 """
 
 import ctypes
-import re
 import sys
 from dataclasses import dataclass
-from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
-import onnxruntime as ort
-
+from ered_onnx._engine import runtime
 from ered_onnx._engine.device import CUDA, TENSORRT, Device
 
-_CUDNN_VERSION, _TENSORRT_VERSION = 9, 10
+_CUDNN, _TENSORRT = 9, 10
 _CAPABILITY = (75, 76)  # CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR and _MINOR
 
 
 @dataclass(frozen=True)
 class _Toolkit:
-    """What a major version of CUDA takes, and the newest wheel that takes less."""
+    """The oldest driver and GPU for a major version of CUDA, and a wheel for older ones."""
 
     driver: int
     capability: tuple[int, int]
@@ -38,25 +34,15 @@ _TOOLKITS = {
 }
 
 
-def built_providers() -> list[str]:
-    """Those that the wheel was built with. It does not follow that they start."""
-    return list(ort.get_available_providers())
-
-
-def _cuda_major() -> int:
-    """0 if the wheel does not say."""
-    major = str(getattr(ort, "cuda_version", "")).partition(".")[0]
-    return int(major) if major.isdigit() else 0
-
-
 def needs() -> str:
-    major = _cuda_major()
-    if not major or CUDA not in built_providers():
+    """The software and the GPU that this wheel needs, in words. Empty if it has no CUDA."""
+    major = runtime.cuda_major()
+    if not major or CUDA not in runtime.built_providers():
         return ""
     toolkit = _TOOLKITS.get(major)
     card = f" (driver {toolkit.driver} or later, {toolkit.generation} or newer)" if toolkit else ""
-    cuda = f"CUDA {major}{card}, cuDNN {_CUDNN_VERSION}"
-    return f"{cuda}, and for --device tensorrt TensorRT {_TENSORRT_VERSION}"
+    cuda = f"CUDA {major}{card}, cuDNN {_CUDNN}"
+    return f"{cuda}, and for --device tensorrt TensorRT {_TENSORRT}"
 
 
 def _library(name: str) -> Any:
@@ -68,12 +54,14 @@ def _library(name: str) -> Any:
 
 
 def _too_old(driver: Any, index: int) -> str | None:
+    """The cause and the remedy, if this GPU or the driver is too old for the wheel."""
+
     def asked(function: Any, *arguments: object) -> int:
         answer = ctypes.c_int(0)
         function(ctypes.pointer(answer), *arguments)
         return answer.value
 
-    major = _cuda_major()
+    major = runtime.cuda_major()
     toolkit = _TOOLKITS.get(major)
     remedy = f'pip install "{toolkit.older_wheel}"' if toolkit and toolkit.older_wheel else ""
     card = asked(driver.cuDeviceGet, index)
@@ -81,14 +69,14 @@ def _too_old(driver: Any, index: int) -> str | None:
     if toolkit and (0, 0) < capability < toolkit.capability:
         return (
             f"the GPU has compute capability {capability[0]}.{capability[1]}, and ONNX Runtime "
-            f"{ort.__version__} needs {toolkit.generation} or newer"
+            f"{runtime.VERSION} needs {toolkit.generation} or newer"
             + (f': {remedy} "nvidia-cudnn-cu12<9.11"' if remedy else "")
         )
     served = asked(driver.cuDriverGetVersion)  # 12040 for 12.4
     if 0 < served // 1000 < major:
         return (
             f"the NVIDIA driver is for CUDA {served // 1000}.{served % 1000 // 10}, and ONNX "
-            f"Runtime {ort.__version__} needs CUDA {major}: update it"
+            f"Runtime {runtime.VERSION} needs CUDA {major}: update it"
             + (f" to {toolkit.driver} or later" if toolkit else "")
             + (f", or {remedy}" if remedy else "")
         )
@@ -98,7 +86,7 @@ def _too_old(driver: Any, index: int) -> str | None:
 def missing_gpu(device: Device) -> str | None:
     """Why `device` cannot start, as far as that shows without loading CUDA's large libraries."""
     provider = TENSORRT if device.kind == "tensorrt" else CUDA
-    if provider not in built_providers():
+    if provider not in runtime.built_providers():
         return f"this build of ONNX Runtime has no {provider}"
     driver = _library("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     if driver is None:
@@ -111,38 +99,19 @@ def missing_gpu(device: Device) -> str | None:
     return _too_old(driver, device.index)
 
 
-@cache
-def _preload_cuda() -> list[str]:
-    """Load the libraries that pip keeps on no search path. Returns those that were not found."""
-    # It reports by printing. A copy with a `print` of its own leaves sys.stdout to its owner.
-    said: list[str] = []
-    preload = ort.preload_dlls
-    scope = preload.__globals__ | {"print": lambda *words, **_: said.extend(map(str, words))}
-    quiet = FunctionType(preload.__code__, scope, None, preload.__defaults__, preload.__closure__)
-    quiet.__kwdefaults__ = preload.__kwdefaults__
-    quiet()
-    return re.findall(r"^Failed to load ([\w.]+): ", "\n".join(said), re.MULTILINE)
-
-
-def _tensorrt_libraries() -> list[str]:
-    """In the order in which they depend on each other."""
-    form = "{}_{}.dll" if sys.platform == "win32" else "lib{}.so.{}"
-    parts = ("nvinfer", "nvinfer_plugin", "nvonnxparser")
-    return [form.format(part, _TENSORRT_VERSION) for part in parts]
-
-
 def missing_library(device: Device) -> str | None:
     """Load what `device` needs, or say what cannot be loaded."""
     cudnn = "cudnn64_{}.dll" if sys.platform == "win32" else "libcudnn.so.{}"
-    for name in (*_preload_cuda(), cudnn.format(_CUDNN_VERSION)):
+    for name in (*runtime.preload_cuda(), cudnn.format(_CUDNN)):
         if _library(name) is None:
             return f"{name} is missing: install the 'cuda' extra"
     if device.kind != "tensorrt":
         return None
     wheel = find_spec("tensorrt_libs")
     folders = [*((wheel and wheel.submodule_search_locations) or ()), ""]
-    for name in _tensorrt_libraries():
+    for part in ("nvinfer", "nvinfer_plugin", "nvonnxparser"):  # each needs those before it
+        name = ("{}_{}.dll" if sys.platform == "win32" else "lib{}.so.{}").format(part, _TENSORRT)
         if all(_library(str(Path(folder, name))) is None for folder in folders):
-            package = f"tensorrt-cu{_cuda_major()}-libs=={_TENSORRT_VERSION}.*"
+            package = f"tensorrt-cu{runtime.cuda_major()}-libs=={_TENSORRT}.*"
             return f'{name} is missing: pip install "{package}"'
     return None

@@ -1,29 +1,20 @@
-"""A graph on ONNX Runtime."""
+"""An ONNX graph on a device, with ONNX Runtime's failures turned into this package's errors."""
 
-import os
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
-import onnxruntime as ort
-
-from ered_onnx._cores import usable_cores
-from ered_onnx._engine import nvidia
-from ered_onnx._engine.arena import FATAL_ONLY, shared_arena
+from ered_onnx._engine import nvidia, runtime
 from ered_onnx._engine.device import CPU, CUDA, TENSORRT, Device
 from ered_onnx._engine.failures import lack_of_memory, reason
 from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, ModelError
 
-VERSION: str = ort.__version__
 _KEPT_SHAPES = 4  # sets of GPU buffers; a tiled image has a few shapes, over and over
 
 
-@dataclass(frozen=True)
-class Port:
+class Port(NamedTuple):
     """An input or output. A side that is not fixed is None."""
 
     name: str
@@ -31,10 +22,8 @@ class Port:
     type: str
 
 
-class _WithoutFallback(ort.InferenceSession):
-    """Releases such as 1.22 ignore `enable_fallback=0`, print a banner and go on with the CPU."""
-
-    _enable_fallback = property(lambda self: False, lambda self, value: None)
+def _port(port: Any) -> Port:
+    return Port(port.name, tuple(n if isinstance(n, int) else None for n in port.shape), port.type)
 
 
 def _providers(device: Device, engine: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
@@ -46,47 +35,11 @@ def _providers(device: Device, engine: Mapping[str, Any]) -> list[tuple[str, dic
     return [(TENSORRT, {"device_id": device.index, **engine}), cuda, (CPU, {})]
 
 
-def _options(threads: int | None, optimise: bool) -> ort.SessionOptions:
-    options = ort.SessionOptions()
-    options.log_severity_level = FATAL_ONLY
-    if threads is None and (cores := usable_cores()) < (os.cpu_count() or 0):
-        threads = cores  # ONNX Runtime's own count is the machine's, whatever share of it is ours
-    options.intra_op_num_threads = threads or 0
-    # Threads may spin between two nodes, but not while NumPy takes its turn.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    options.add_session_config_entry("session.use_env_allocators", str(int(shared_arena())))
-    options.enable_mem_pattern = False  # it would keep a further block for each shape
-    if not optimise:
-        options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
-    return options
-
-
-class _BoundBuffers:
-    """Inputs and an output that stay on the device from call to call, for one set of shapes."""
-
-    def __init__(self, session: Any, feeds: Mapping[str, Array], kind: str, index: int) -> None:
-        self._session, self._binding = session, session.io_binding()
-        self._inputs = {
-            name: ort.OrtValue.ortvalue_from_shape_and_type(a.shape, a.dtype.type, kind, index)
-            for name, a in feeds.items()
-        }
-        # The first run allocates the output, and it stays bound.
-        self._binding.bind_output(session.get_outputs()[0].name, kind, index)
-
-    def run(self, feeds: Mapping[str, Array]) -> Array:
-        for name, array in feeds.items():
-            self._inputs[name].update_inplace(np.require(array, requirements="C"))
-            self._binding.bind_ortvalue_input(name, self._inputs[name])
-        self._binding.synchronize_inputs()
-        self._session.run_with_iobinding(self._binding)
-        self._binding.synchronize_outputs()
-        return self._binding.copy_outputs_to_cpu()[0].copy()
-
-
 class Session:
     """A graph running on the device that was asked for, or an error that says why it is not.
 
-    `engine` holds the options of TensorRT's provider.
+    `engine` holds the options of TensorRT's provider. `bind` keeps the inputs and the output in
+    buffers on the device, which is the default on a GPU.
     """
 
     def __init__(
@@ -107,9 +60,7 @@ class Session:
             raise DeviceError(f"cannot use {device}: {missing}")
         providers = _providers(self._device, engine or {})
         try:
-            self._session = _WithoutFallback(
-                model, _options(threads, optimise), providers, enable_fallback=0
-            )
+            self._session = runtime.open_session(model, providers, threads, optimise)
         except Exception as error:  # ONNX Runtime's exceptions have no narrower common base
             if on_gpu:
                 failure = DeviceError(f"cannot use {device}: {reason(error)}")
@@ -123,16 +74,11 @@ class Session:
                 f"{nvidia.needs() or 'the libraries that it was built with'}"
             )
         self._bind = on_gpu if bind is None else bind
-        self._buffers: dict[tuple[tuple[int, ...], ...], _BoundBuffers] = {}
+        self._buffers: dict[tuple[tuple[int, ...], ...], runtime.BoundBuffers] = {}
         self._lock = threading.Lock()
         self.metadata: dict[str, str] = dict(self._session.get_modelmeta().custom_metadata_map)
-        self.inputs, self.outputs = (
-            [
-                Port(p.name, tuple(n if isinstance(n, int) else None for n in p.shape), p.type)
-                for p in ports
-            ]
-            for ports in (self._session.get_inputs(), self._session.get_outputs())
-        )
+        self.inputs = list(map(_port, self._session.get_inputs()))
+        self.outputs = list(map(_port, self._session.get_outputs()))
 
     def run(self, feeds: Mapping[str, Array]) -> Array:
         """The graph's first output. Threads may call this at the same time."""
@@ -144,11 +90,15 @@ class Session:
             failure = ModelError(f"the model failed to run: {reason(error)}")
             raise lack_of_memory(error, self._device) or failure from error
 
+    def run_all(self, feeds: Mapping[str, Array]) -> list[Array]:
+        """Every output of a graph that is known to work."""
+        return self._session.run(None, dict(feeds))
+
     def _run_bound(self, feeds: Mapping[str, Array]) -> Array:
         shapes = tuple(array.shape for array in feeds.values())
         memory = "cpu" if self._device.kind == "cpu" else "cuda"
         with self._lock:
-            buffers = self._buffers.pop(shapes, None) or _BoundBuffers(
+            buffers = self._buffers.pop(shapes, None) or runtime.BoundBuffers(
                 self._session, feeds, memory, self._device.index
             )
             # Buffers whose run fails are not kept, so they leave their memory to smaller ones.

@@ -12,22 +12,22 @@ from ered_onnx._records.totals import Totals
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import DeviceError, EredError
 
-_PATIENCE = 15  # seconds, for the scheduler to answer and again for a first worker to come
-_ORPHANED = 120  # seconds for which a job outlives the last worker
+_CONNECTING = 15  # seconds, for the scheduler to answer and again for a first worker to come
+_WITHOUT_WORKERS = 120  # seconds for which a job outlives the last worker
 _MORE_MEMORY = "start dask worker with a larger --memory-limit, or give a smaller --tile"
 
 
-def _solve_parcel(version: str, parcel: bytes) -> tuple[Array, Totals]:
-    """The parcel is opened in the task, so that a model that fails to load fails only the task."""
+def _solve_pickled(version: str, pickled: bytes) -> tuple[Array, Totals]:
+    """Solve a pickled tile. Unpickled here, a model that cannot load fails only this task."""
     import cloudpickle
 
     if version != __version__:
         raise DeviceError(f"a worker has ered-onnx {__version__}, and this is {version}")
-    return solve(*cloudpickle.loads(parcel))
+    return solve(*cloudpickle.loads(pickled))
 
 
 class Cluster:
-    """A connection, and a `Spread` that any number of threads may use."""
+    """A Dask client that solves tiles, in order. Any number of threads may call it."""
 
     def __init__(self, address: str, denoiser: Denoise) -> None:
         require("distributed", "cluster", "--scheduler")
@@ -35,11 +35,11 @@ class Cluster:
 
         self._address, self._denoiser = address, denoiser
         try:
-            self._client = Client(address, timeout=_PATIENCE, set_as_default=False)
+            self._client = Client(address, timeout=_CONNECTING, set_as_default=False)
         except (OSError, ValueError) as error:
             raise DeviceError(f"no Dask scheduler answers at {address}: {error}") from error
         try:
-            self._wait_for_worker(_PATIENCE)
+            self._wait_for_worker(_CONNECTING)
         except DeviceError:
             self._client.close()
             raise
@@ -71,10 +71,12 @@ class Cluster:
 
         pending: deque[Any] = deque()
         for tile in tiles:
-            width, parcel = self.width, cloudpickle.dumps((tile, self._denoiser))
+            width, pickled = self.width, cloudpickle.dumps((tile, self._denoiser))
             # Dask warns of large tasks. Ours hold their tiles: scattered data dies with its worker.
             with quietly():
-                pending.append(self._client.submit(_solve_parcel, __version__, parcel, pure=False))
+                pending.append(
+                    self._client.submit(_solve_pickled, __version__, pickled, pure=False)
+                )
             while len(pending) > width:
                 yield self._result(pending.popleft())
         while pending:
@@ -88,7 +90,7 @@ class Cluster:
                 try:
                     return future.result(timeout=5)
                 except TimeoutError:
-                    self._wait_for_worker(_ORPHANED)
+                    self._wait_for_worker(_WITHOUT_WORKERS)
         except KilledWorker as error:
             raise DeviceError(
                 f"each worker at {self._address} that took a tile died. If for lack of memory, "

@@ -12,7 +12,7 @@ class Architecture(Protocol):
 
     @property
     def ANCHORS(self) -> tuple[str, ...]:
-        """For each layout, a key that it always has. What precedes that in a file is wrapping."""
+        """A key that each layout of weights has. What precedes it in a file is a prefix."""
 
     def load(self, weights: Weights, choices: Choices) -> TorchDenoiser | None:
         """None if the shapes show that the anchor belongs to another architecture."""

@@ -40,7 +40,7 @@ def normalised(weights: Weights) -> bool:
 
 
 def renumbered(weights: Weights, layers: dict[str, int]) -> Weights:
-    """Move each of `layers` to its `model.N`. Other keys stay, to be refused by name."""
+    """Rename the weights of `layers` to `model.N`. Other keys stay, for an error to name."""
     moved = {}
     for key, tensor in weights.items():
         layer, _, part = key.rpartition(".")

@@ -1,4 +1,4 @@
-"""FFDNet (Zhang, Zuo and Zhang, 2018): a plain chain on the image folded to half its size."""
+"""FFDNet (Zhang, Zuo and Zhang, 2018): a chain of convolutions on the pixel-unshuffled image."""
 
 from collections.abc import Sequence
 

@@ -100,7 +100,7 @@ class GradientStep(nn.Module):
 
 
 def _reach(network: drunet.DRUNet) -> int:
-    """Twice N's, or nearly: two pixels meet in D if both are in the field of one output of N."""
+    """The radius of D's receptive field: about twice N's, as D applies N and its Jacobian."""
     between_bodies = round_up(2 * network.arm_reach, drunet.GRID)
     return between_bodies + 2 * (network.arm_reach + network.body_reach) + drunet.GRID - 1
 

@@ -13,9 +13,8 @@ import numpy as np
 import onnx
 
 import ered_onnx
-from ered_onnx._engine import chains, contract
-from ered_onnx._engine.network import INT8_FROM
-from ered_onnx._engine.session import Session
+from ered_onnx._engine import chains, int8
+from ered_onnx._engine.contract import IMAGE, SIGMA, Int8Sigmas
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._types import Array
 from toolkit.blur_cases import BLURRED, REDUCED, draw_case
@@ -28,7 +27,7 @@ def early_calls(model: Path, data: Path, cases: int) -> list[tuple[Array, float]
     rng, images = np.random.default_rng(0), photographs(data)
 
     def record(image: Array, sigma: float) -> Array:
-        if INT8_FROM[0] <= sigma <= denoiser.info.sigma_max / 255:
+        if Int8Sigmas().early <= sigma <= denoiser.info.sigma_max / 255:
             calls.append((image.transpose(2, 0, 1)[None].astype(np.float32), sigma))
         return denoiser(image, sigma)
 
@@ -48,23 +47,17 @@ def early_calls(model: Path, data: Path, cases: int) -> list[tuple[Array, float]
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("--cases", default=60, show_default=True)
 def main(model: Path, data: Path, cases: int) -> None:
-    proto, probed = onnx.load(model), onnx.load(model)
+    proto, calls = onnx.load(model), early_calls(model, data, cases)
     names = [layer.target for chain in chains.find_chains(proto.graph) for layer in chain[:-1]]
-    probed.graph.output.extend(onnx.ValueInfoProto(name=name) for name in names)
-    session = Session(probed.SerializeToString())._session
-    peaks = []
-    for image, sigma in early_calls(model, data, cases):
-        feeds = {contract.IMAGE: image, contract.SIGMA: np.array([sigma], np.float32)}
-        peaks.append([abs(values).max((0, 2, 3)) for values in session.run(names, feeds)])
+    feeds = ({IMAGE: image, SIGMA: np.array([sigma], np.float32)} for image, sigma in calls)
     ranges = {}
-    for name, seen in zip(names, zip(*peaks, strict=True), strict=True):
-        top = np.max(seen, 0)
+    for name, top in int8.measure_peaks(proto, names, feeds).items():
         # A channel that was quiet in every case may yet wake up.
         ranges[name] = [float(f"{x:.4g}") for x in np.maximum(top, 0.1 * np.mean(top))]
     info = replace(ered_onnx.Denoiser(model, "cpu").info, calibration=json.dumps(ranges))
     onnx.helper.set_model_props(proto, info.to_metadata())
     write_bytes(model, proto.SerializeToString())
-    click.echo(f"calibrated {len(names)} layers on {len(peaks)} calls")
+    click.echo(f"calibrated {len(names)} layers on {len(calls)} calls")
 
 
 if __name__ == "__main__":

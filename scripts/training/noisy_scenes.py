@@ -117,7 +117,7 @@ def _reduced(image: Array, threshold: float, kept: float) -> Array:
 
 
 def _through_camera(clean: Array, rng: Random) -> tuple[Array, Array]:
-    """What many shots would average to, and one of them."""
+    """A simulated camera's noise-free image, and one noisy exposure."""
     processed = rng.random() < 0.72
     level = _between(rng, 2.2, 13) if processed else _between(rng, 2, 30)
     noise = _sensor_noise(clean, level, processed, rng)
@@ -129,7 +129,7 @@ def _through_camera(clean: Array, rng: Random) -> tuple[Array, Array]:
 
 
 def _compressed(image: Array, rng: Random) -> Array:
-    """Half of them have been cropped since, which moves the grid."""
+    """JPEG compression. In half of the cases its block grid is shifted, as by cropping."""
     shift = int(rng.choice([0, int(rng.integers(8))]))
     padded = np.pad(image, [(shift, 0)] * 2 + [(0, 0)] * (image.ndim - 2), "reflect")
     file, quality = io.BytesIO(), int(rng.choice([65, 75, 75, 80, 85, 90, 92, 95, 98]))

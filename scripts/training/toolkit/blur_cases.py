@@ -31,7 +31,7 @@ BLURRED, REDUCED = Family((1,), (1.5, 13)), Family((2, 2, 3, 4), (0.5, 4))
 
 
 def shake(extent: float, rng: np.random.Generator) -> Array:
-    """A hand's path, seen through slightly soft optics."""
+    """A PSF of camera shake: a random path, slightly blurred."""
     path = kernels.hand_path(extent, rng)
     return cv2.GaussianBlur(np.pad(kernels.trace(*path), 2), (5, 5), rng.uniform(0.2, 0.65))
 

@@ -64,7 +64,7 @@ def denoising_loss(
 
 
 def _unchanged(photographs: Sequence[Array], side: int, rng: np.random.Generator) -> Array:
-    """The scene has been recoloured and resized as much as it should be."""
+    """No augmentation: the scene has already been recoloured and resized."""
     planes = photographs[0][:side, :side].transpose(2, 0, 1)
     grey = rng.random() < 0.15
     return np.ascontiguousarray(planes.mean(0, keepdims=True) if grey else planes, np.float32)

@@ -48,7 +48,7 @@ class Recipe:
     decay: tuple[int, int] | None = None
 
     def fraction(self, step: int) -> float:
-        """The share of the full rate."""
+        """The share of the full learning rate at this step."""
         falling = (self.decay[1] - step) / (self.decay[1] - self.decay[0]) if self.decay else 1
         return min((step + 1) / _WARM_UP, 1, falling)
 
