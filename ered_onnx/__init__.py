@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from ered_onnx._records.results import Progress, Result, Run, SpeckleCheck, Step
     from ered_onnx._records.settings import Settings
     from ered_onnx._solvers.equivariant import EquivariantDenoiser
+    from ered_onnx.likelihoods import Likelihood
     from ered_onnx.operators import Operator
     from ered_onnx.transforms import Transform
 
@@ -56,6 +57,7 @@ _HOMES = {
     "_records.results": ("Progress", "Result", "Run", "SpeckleCheck", "Step"),
     "_records.settings": ("Settings",),
     "_solvers.equivariant": ("EquivariantDenoiser",),
+    "likelihoods": ("Likelihood",),
     "operators": ("Operator",),
     "transforms": ("Transform",),
 }
@@ -69,6 +71,7 @@ __all__ = [
     "EredError",
     "FileOutcome",
     "InputError",
+    "Likelihood",
     "MissingExtraError",
     "ModelError",
     "ModelHints",

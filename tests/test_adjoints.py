@@ -8,8 +8,7 @@ from scipy import ndimage, signal
 
 from ered_onnx import transforms
 from ered_onnx._physics.blur.deconvolution import OPPONENT
-from ered_onnx._physics.blur.operator import Blur, BlurData
-from ered_onnx._physics.speckle import SpeckleData
+from ered_onnx._physics.blur.operator import Blur
 
 BLURS = [(scale, periodic) for scale in (1, 2, 3, 4) for periodic in (False, True)]
 sides = st.integers(1, 13)
@@ -72,31 +71,6 @@ def test_blur_is_scipys_convolution(scale, periodic, shape, kernel_shape, seed):
     np.testing.assert_allclose(blur(x), expected[::scale, ::scale], atol=1e-12)
 
 
-def assert_gradient(function, gradient, x, rng):
-    direction, h = rng.standard_normal(x.shape), 1e-5
-    slope = (function(x + h * direction) - function(x - h * direction)) / (2 * h)
-    assert np.vdot(gradient(x), direction) == pytest.approx(slope, rel=1e-6)
-
-
-@pytest.mark.parametrize(("scale", "periodic"), BLURS)
-def test_linear_gradient(scale, periodic):
-    rng = np.random.default_rng(0)
-    y = rng.random((5, 6, 3))
-    _, blur, x = a_blur(y.shape, (3, 5), scale, periodic, rng)
-    assert_gradient(lambda x: np.sum((blur(x) - y) ** 2) / 2, BlurData(blur, y).gradient, x, rng)
-
-
-@pytest.mark.parametrize("looks", [1, 4.4, 50])
-def test_speckle_gradient_and_prox(looks):
-    rng = np.random.default_rng(0)
-    x, y = 2 * rng.standard_normal((2, 5, 7))
-    data = SpeckleData(y, looks)
-    assert_gradient(lambda x: looks * np.sum(x + np.exp(y - x)), data.gradient, x, rng)
-    for weight in (0.1, 30):
-        nearest = data.prox(x, weight, 0, 1)
-        np.testing.assert_allclose(data.gradient(nearest), weight * (x - nearest), atol=1e-9)
-
-
 @pytest.mark.parametrize(("scale", "periodic"), BLURS)
 @pytest.mark.parametrize("shape", [(5, 6), (3, 4, 3)])
 def test_prox_is_the_dense_solution(scale, periodic, shape):
@@ -105,7 +79,7 @@ def test_prox_is_the_dense_solution(scale, periodic, shape):
     _, blur, point = a_blur(shape, (3, 5), scale, periodic, rng)
     a = matrix_of(blur, point.shape)
     change = np.linalg.solve(a.T @ a + 0.1 * np.eye(point.size), a.T @ (y - blur(point)).ravel())
-    found = BlurData(blur, y).prox(point, 0.1, 0, 1) - point
+    found = blur.least_squares(y).prox(point, 0.1, 0, 1) - point
     # Open borders are solved by a few iterations, and colours are mixed in single precision.
     assert np.linalg.norm(found.ravel() - change) < (1e-6 if periodic else 1e-2) * np.linalg.norm(
         change
@@ -122,5 +96,5 @@ def test_prox_with_smoothness_and_chroma(scale):
     slopes = [matrix_of(lambda d, k=k: np.roll(d, 1, k) - d, point.shape) @ mix for k in (0, 1)]
     penalty = 0.1 * mix.T @ mix + 0.3 * sum(slope.T @ slope for slope in slopes)
     change = np.linalg.solve(a.T @ a + penalty, a.T @ (y - blur(point)).ravel())
-    found = BlurData(blur, y).prox(point, 0.1, 0.3, 5) - point
+    found = blur.least_squares(y).prox(point, 0.1, 0.3, 5) - point
     np.testing.assert_allclose(found.ravel(), change, atol=1e-5)

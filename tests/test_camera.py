@@ -3,18 +3,16 @@
 import numpy as np
 import pytest
 from PIL import Image, PngImagePlugin
-from scipy import ndimage, optimize
+from scipy import ndimage
 from skimage import color
 
 from ered_onnx import InputError, Settings, degrade, psnr, restore, restore_file
 from ered_onnx._physics import tone
 from ered_onnx._physics.blur.operator import Blur
-from ered_onnx._physics.blur.planes import PlaneBlur
 from ered_onnx._physics.camera import highlights
 from ered_onnx._physics.camera import problem as camera_module
 from ered_onnx._physics.camera.exposure import Camera
-from ered_onnx._physics.camera.problem import CameraData
-from ered_onnx._physics.splitting import Effort, Samples, curved_step, linear_step
+from ered_onnx._physics.camera.problem import CameraProblem
 
 SHAKE = Settings(task="deblur", kernel="shake:11,2").kernel
 CURVES = [tone.SRGB, tone.named(2.2), tone.named(1.05), tone.NONE]
@@ -51,54 +49,6 @@ def test_a_curve_has_its_inverse_and_its_slope(curve):
     steps = (curve.decode(stored + 1e-7) - curve.decode(stored - 1e-7)) / 2e-7
     np.testing.assert_allclose(slope, steps, rtol=1e-4)
     assert curve.decode(stored.astype(np.float32)).dtype == np.float32
-
-
-@pytest.mark.parametrize(("curve", "scale"), [(tone.SRGB, 1), (tone.named(2.2), 2)])
-def test_the_gradient_is_that_of_the_likelihood(curve, scale):
-    rng = np.random.default_rng(0)
-    observed, valid = rng.uniform(0, 1.4, (9, 8, 3)).clip(0, 1), rng.random((9, 8)) > 0.2
-    blur = Blur(SHAKE, observed.shape, scale, dtype="float64")
-
-    def cost(x):
-        misfit = curve.encode(blur(curve.decode(x))) - observed
-        return (np.where(observed == 1, misfit.clip(None, 0), misfit)[valid] ** 2).sum() / 2
-
-    x, direction = rng.uniform(0, 1.7, (2, *blur.shape, 3))
-    gradient = CameraData(blur, Camera(observed, 0.01, curve, 0.999, valid)).gradient(x)
-    expected = (cost(x + 1e-7 * direction) - cost(x - 1e-7 * direction)) / 2e-7
-    assert np.vdot(gradient, direction) == pytest.approx(expected, rel=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("curve", "scale", "colour_psf"),
-    [(tone.NONE, 1, False), (tone.NONE, 1, True), (tone.SRGB, 1, True), (tone.SRGB, 2, False)],
-)
-def test_the_splitting_reaches_the_minimum_that_scipy_finds(curve, scale, colour_psf):
-    rng = np.random.default_rng(1)
-    kernel = rng.random((3, 3, 3) if colour_psf else (3, 3))
-    blur = PlaneBlur(Blur(kernel / kernel.sum((0, 1)), (6, 5), scale, True, "float64"))
-    light, weights = rng.uniform(0.2, 1, (2, 3, 6, 5))
-    samples = Samples(light, weights * (weights > 0.3), np.where(light > 0.5, 0, -np.inf))
-    point, zero = rng.uniform(0.5, 1, (3, 6 * scale, 5 * scale)), np.zeros_like(light)
-    chroma = 2 if curve.linear and not colour_psf else 1
-    smoothness = 0.05 * curve.linear
-
-    def cost(x):
-        change = (x := x.reshape(point.shape)) - point
-        change = change.mean(0) + chroma**0.5 * (change - change.mean(0))
-        steps = sum(((change - np.roll(change, 1, axis)) ** 2).sum() for axis in (1, 2))
-        misfit = light - blur.forward(curve.decode(x))
-        misfit = np.where(light > 0.5, misfit.clip(0), misfit)
-        return (samples.weights * misfit**2).sum() + 0.2 * (change**2).sum() + smoothness * steps
-
-    if curve.linear:
-        penalty = (0.2, smoothness, 2)
-        found = linear_step(blur, samples, point, penalty, (light, zero), Effort(200, 0.3))
-    else:
-        start = (point, light, zero)
-        found = curved_step(blur, samples, curve, point, 0.2, start, Effort(200, 0.3, 3))[0]
-    best = optimize.minimize(cost, found.ravel(), method="L-BFGS-B", options={"maxiter": 3})
-    assert cost(found) == pytest.approx(best.fun, rel=1e-5) and best.fun < 0.9 * cost(point)
 
 
 @pytest.mark.parametrize("gain", [1, 1.4])
@@ -287,8 +237,8 @@ def test_each_channel_of_a_colour_psf_acts_as_it_would_alone(face, curve):
 
     def first_guess(kernel, samples):
         camera = Camera(samples, 0.01, curve, 0.99, inexact=True)
-        data = CameraData(Blur(kernel, samples.shape), camera)
-        return data.finished(data.first_guess(1e-3, 1e-3, 1))
+        data = CameraProblem(Blur(kernel, samples.shape), camera)
+        return data.finished(data.steps().first_guess(1e-3, 1e-3, 1))
 
     alone = np.dstack([first_guess(psf[..., c], observed[..., c]) for c in range(3)])
     np.testing.assert_allclose(first_guess(psf, observed), alone, atol=0.01)

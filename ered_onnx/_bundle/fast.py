@@ -6,8 +6,9 @@ from itertools import islice
 import numpy as np
 
 from ered_onnx._engine.graph import END, Value
+from ered_onnx._physics.linear import ProximalData
 from ered_onnx._solvers.equivariant import draws
-from ered_onnx._solvers.fast import ProximalData, data_step
+from ered_onnx._solvers.fast import data_step
 from ered_onnx._solvers.schedule import Stage
 from ered_onnx.transforms import named
 

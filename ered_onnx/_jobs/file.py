@@ -62,8 +62,9 @@ class FileOutcome:
 
 def file_settings(task: str | Settings, options: dict[str, Any]) -> Settings:
     settings = as_settings(task, options)
-    if not task_named(settings.task).pictorial:
-        raise InputError("an operator of your own works on arrays: pass it to ered_onnx.restore")
+    if settings.likelihood or not task_named(settings.task).pictorial:
+        own = "a likelihood" if settings.likelihood else "an operator of your own"
+        raise InputError(f"{own} works on arrays: pass it to ered_onnx.restore")
     loaded_kernel(settings.kernel)  # a damaged one is refused once, and not for every file
     return settings
 

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._physics.blur.operator import Blur
-from ered_onnx._physics.blur.planes import smoothed
 from ered_onnx._physics.camera.exposure import Camera
-from ered_onnx._physics.camera.problem import CameraData
+from ered_onnx._physics.camera.problem import CameraProblem
+from ered_onnx._physics.filters import smoothed
+from ered_onnx._physics.steps import Steps
 from ered_onnx._physics.tone import NONE, ToneCurve
 from ered_onnx._types import Array, Windowed
 
@@ -88,13 +89,15 @@ def _contrast(planes: Array, ceiling: float) -> Array:
 
 def _restorations(blur: Blur, camera: Camera) -> tuple[Array, Array]:
     """Two planes, without the curve and with it, and how well each of their pixels was seen."""
-    power, results, rough = camera.noise**2, [], None
+    power, results, initial = camera.noise**2, [], None
     trust, (rows, cols) = (~camera.clipped).astype(np.float32), camera.observed.shape
     for curve in (NONE, camera.curve):
-        data = CameraData(blur, replace(camera, curve=curve), trial=True)
-        x = _wiener(data.first_guess(power / 2, 2 * power, 1, rough), 0.15)
-        results.append(_wiener(data.prox(x, 0.07 * camera.noise**0.7, 0, 1), 0.08))
-        rough, trust = data.rough, trust * data.exposure.trust[0, :rows, :cols]
+        problem = CameraProblem(blur, replace(camera, curve=curve), camera.overexposed, trial=True)
+        steps = Steps(problem)
+        initial = steps.initial(power / 2, 2 * power, 1) if initial is None else initial
+        x = _wiener(steps.first_guess(power / 2, 2 * power, 1, initial), 0.15)
+        results.append(_wiener(steps.prox(x, 0.07 * camera.noise**0.7, 0, 1), 0.08))
+        trust = trust * problem.exposure.trust[0, :rows, :cols]
     # Near the frame's edge, the unknown margin leaves echoes either way.
     top, left = (reach + max(blur.reach) for reach in blur.reach)
     inner = np.s_[..., top : blur.shape[0] - top, left : blur.shape[1] - left]

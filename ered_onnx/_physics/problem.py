@@ -1,115 +1,119 @@
-"""A problem is an operator and a likelihood. Together they are the data term f of a solver."""
+"""The data term f of a solver: an operator joined to a likelihood."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
-from ered_onnx._physics.blur.operator import Blur, BlurData
-from ered_onnx._physics.camera.exposure import Camera
-from ered_onnx._physics.camera.highlights import HighlightData, camera_data
-from ered_onnx._physics.camera.problem import CameraData
-from ered_onnx._physics.general import CheckedOperator, GeneralData
-from ered_onnx._physics.speckle import SpeckleData
+from ered_onnx._lazy import lazy
+from ered_onnx._physics.iterative import Identity
+from ered_onnx._physics.linear import LeastSquares, Linear, ProximalData
+from ered_onnx._physics.penalty import Penalty
+from ered_onnx._physics.samples import Samples
+from ered_onnx._physics.splitting import Curve, Effort, Pixels, State, split, until_converged
+from ered_onnx._physics.steps import Steps
+from ered_onnx._physics.tone import NONE
 from ered_onnx._types import Array
-from ered_onnx.errors import InputError
-from ered_onnx.operators import Operator
 
-
-@dataclass(frozen=True)
-class Gaussian:
-    """f(x) = ½‖Ax − y‖², over the valid samples. The others hold a finite, smooth fill."""
-
-    observed: Array
-    #: H×W for a blur or the identity. For any other operator it broadcasts to `observed`.
-    valid: Array | None = None
-
-
-@dataclass(frozen=True)
-class Gamma:
-    """f(x) = L Σ (x + e^(y − x)), over the valid samples of the log intensity y."""
-
-    observed_logs: Array
-    looks: float
-    valid: Array | None = None
-
-
-class _NoisyData:
-    """½‖x − y‖². Each pixel stands alone, so the step has no use for smoothness or chroma."""
-
-    def __init__(self, observed: Array) -> None:
-        self._observed = observed
-
-    def start(self) -> Array:
-        return self._observed
-
-    def gradient(self, x: Array) -> Array:
-        return x - self._observed
-
-    def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
-        return self._observed
-
-    def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
-        return point + (self._observed - point) / float(1 + weight)
+_CONVERGED = (2e-6, 3000)  # ADMM's tolerance, and its most iterations
 
 
 class Problem:
-    """What `ered` and `fast` solve. An `operator` of None is the identity."""
+    """f(x) = Σ ℓ(A g⁻¹(x), y), for x ≥ `lowest`.
 
-    def __init__(self, operator: Operator | None, likelihood: Gaussian | Gamma | Camera) -> None:
-        self.operator, self.likelihood = operator, likelihood
-        valid = likelihood.valid
-        valid = None if valid is None or valid.all() else valid
-        self._linear: Blur | CheckedOperator | None = None
-        # Where each pixel has its own term, a hole is simply a pixel that the data leave alone.
-        self._pointwise = valid if operator is None else None
-        self._data: SpeckleData | _NoisyData | BlurData | GeneralData | CameraData | HighlightData
-        if isinstance(likelihood, Gamma):
-            if operator is not None:
-                raise InputError("speckle cannot be combined with an operator")
-            self._data = SpeckleData(likelihood.observed_logs, float(likelihood.looks))
-        elif isinstance(likelihood, Camera):
-            assert isinstance(operator, Blur)
-            self._linear, self._data = operator, camera_data(operator, likelihood)
-        elif operator is None:
-            self._data = _NoisyData(likelihood.observed)
-        elif isinstance(operator, Blur):
-            self._linear = operator
-            self._data = BlurData(operator, likelihood.observed, valid)
-        else:
-            self._linear = CheckedOperator(operator, likelihood.observed)
-            self._data = GeneralData(self._linear, likelihood.observed, valid)
+    An `operator` of None is the identity. Solvers start from a least-squares fit to y or, if it is
+    given, to `guess`: an array like y, but in the values of x and with its outliers mended.
+    """
+
+    #: For the first step of `fast` and for the later ones. With none, ADMM runs to a tolerance.
+    efforts: Sequence[Effort] = ()
+    #: The highest value of x at which ADMM starts.
+    brightest = np.inf
+
+    def __init__(
+        self,
+        operator: Linear | None,
+        samples: Samples,
+        curve: Curve = NONE,
+        lowest: Array | float | None = None,
+        guess: Array | None = None,
+    ) -> None:
+        observed, self.pointwise = samples.observed, operator is None
+        self.operator: Linear = operator or Identity(observed.shape, observed.dtype)
+        self.samples, self.curve, self.lowest = samples, curve, lowest
+        self.guess = observed if guess is None else guess
+        #: From a least-squares fit to the values of x.
+        self.encoded = curve.encode if guess is None else NONE.encode
+        #: Whether ADMM needs its second split.
+        self.pixelwise = not curve.linear or lowest is not None
+        #: Whether the operator's own solve is the whole data step.
+        self.direct = samples.least_squares and not self.pixelwise
+
+    def value(self, x: Array) -> float:
+        return self.samples.value(self.operator.forward(self.curve.decode(x)))
+
+    def gradient(self, x: Array) -> Array:
+        light, slope = (x, None) if self.curve.linear else self.curve.tangent(x)
+        gradient = self.operator.adjoint(self.samples.gradient(self.operator.forward(light)))
+        return gradient if slope is None else gradient * slope
+
+    def prox(self, point: Array, weight: float, smoothness: float = 0, chroma: float = 1) -> Array:
+        """point + d, where d minimises 2 f(point + d) + weight‖d‖² + smoothness‖∇d‖².
+
+        Both penalties count `chroma` times in the two colour differences. No call depends on an
+        earlier one: `steps` has the quicker form that does.
+        """
+        penalty = Penalty.of(weight, smoothness, chroma, point.ndim == 3)
+        pixelwise = self.pixelwise or not (penalty.chroma is None or self.operator.takes_chroma)
+        if self.pointwise and penalty.diagonal and not pixelwise:
+            return self.samples.prox(penalty.weight)(point)
+        if self.direct and not pixelwise:
+            return self._least_squares.prox(point, weight, smoothness, chroma)
+        padded = self.operator.padded
+        effort = until_converged(penalty, self.operator.squared_norm(), *_CONVERGED)
+        near = padded.latent(point)
+        return padded.image(
+            self.split(near, penalty, self.cold(near), effort, pixelwise).x, point.ndim
+        )
+
+    def project(self, x: Array) -> Array:
+        """The nearest image that keeps the lower bound."""
+        return x if self.lowest is None else np.maximum(x, self.lowest)
 
     def start(self) -> Array:
         """Where Algorithm 1 starts."""
-        return self._data.start()
+        return self.encoded(self.guess if self.pointwise else self.least_squares().start())
+
+    def steps(self) -> ProximalData:
+        """The data steps for one run of `fast`."""
+        return self._least_squares if self.direct and not self.pointwise else Steps(self)
 
     def frame(self, x: Array) -> Array:
         """The part of x that is the result."""
-        if isinstance(self._data, CameraData | HighlightData):
-            x = self._data.finished(x)
-        top, left = self._linear.reach if self._linear else (0, 0)
+        top, left = self.operator.reach
         return x[top : x.shape[0] - top, left : x.shape[1] - left]
 
-    def squared_norm(self) -> float:
-        """‖A‖²."""
-        return self._linear.squared_norm() if self._linear else 1.0
+    def least_squares(self) -> LeastSquares:
+        """The problem itself if it is `direct`, and otherwise that of fitting the `guess`."""
+        return self._least_squares if self.direct else self.operator.least_squares(self.guess)
 
-    def gradient(self, x: Array) -> Array:
-        return self._where_valid(self._data.gradient(x), 0)
+    @lazy
+    def _least_squares(self) -> LeastSquares:
+        return self.operator.least_squares(self.guess, self.samples.weights)
 
-    def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
-        """Where `fast` starts."""
-        return self._data.first_guess(weight, smoothness, chroma)
+    @lazy
+    def padded_samples(self) -> Samples:
+        return self.operator.padded.samples(self.samples)
 
-    def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
-        """point + d, where d minimises 2 f(point + d) + weight‖d‖² + smoothness‖∇d‖².
+    def cold(self, x: Array) -> State:
+        """A start for ADMM that knows only the planes of x."""
+        z = self.operator.padded.forward(self.curve.decode(x))
+        return State(x, z, np.zeros_like(z))
 
-        Both penalties count `chroma` times in the two colour differences.
-        """
-        return self._where_valid(self._data.prox(point, weight, smoothness, chroma), point)
-
-    def _where_valid(self, values: Array, otherwise: Array | float) -> Array:
-        if self._pointwise is None:
-            return values
-        valid = self._pointwise
-        return np.where(valid if valid.ndim == values.ndim else valid[..., None], values, otherwise)
+    def split(
+        self, point: Array, penalty: Penalty, start: State, effort: Effort, pixelwise: bool
+    ) -> State:
+        """Run ADMM, on the operator's padded planes."""
+        padded, lowest = self.operator.padded, -np.inf if self.lowest is None else self.lowest
+        bound = padded.latent(lowest) if isinstance(lowest, np.ndarray) else lowest
+        pixels = Pixels(self.curve, bound) if pixelwise else None
+        return split(padded, self.padded_samples, pixels, point, penalty, start, effort)

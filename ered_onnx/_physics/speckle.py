@@ -1,6 +1,7 @@
 """Radar speckle: its units, its statistics and the Gamma likelihood in the log domain."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -63,30 +64,43 @@ def draw_speckle(
     return total / total.mean()
 
 
-class SpeckleData:
-    """f(x) = L Σ (x + e^(y − x)), for log intensity y and log reflectivity x."""
+@dataclass(frozen=True)
+class LogSpeckle:
+    """The `Likelihood` L (z + e^(y − z)) of log intensity y, given the log reflectivity z."""
 
-    def __init__(self, observed: Tensor, looks: Tensor, xp: Arrays = NUMPY) -> None:
-        self._xp, self._observed, self._looks = xp, observed, looks
+    looks: Tensor
+    xp: Arrays = NUMPY
 
-    def start(self) -> Tensor:
-        return self._observed
+    def value(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.looks * (z + self.xp.exp(y - z))
 
-    def gradient(self, x: Tensor) -> Tensor:
-        return self._looks * (1 - self._xp.exp(self._observed - x))
+    def gradient(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.looks * (1 - self.xp.exp(y - z))
 
-    def first_guess(self, weight: Tensor, smoothness: Tensor, chroma: Tensor) -> Tensor:
-        return self._observed - log_bias(self._looks, self._xp)
+    def curvature(self, z: Tensor) -> Tensor:
+        return self.looks
 
-    def prox(self, point: Tensor, weight: Tensor, smoothness: Tensor, chroma: Tensor) -> Tensor:
-        """The minimiser of f(x) + `weight`/2 ‖x − point‖². Speckle has no use for the other two."""
-        # With s = y − x, a minimum has s + slack (eˢ − 1) = y − point. The left side is convex,
+    def prox(self, point: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+        # With s = y − z, a minimum has s + step (eˢ − 1) = y − point. The left side is convex,
         # so Newton's method falls straight to the root from either of these bounds above it.
-        xp, slack, gap = self._xp, self._looks / weight, self._observed - point
-        above = xp.minimum(gap / (1 + slack), xp.log(1 + xp.maximum(gap, 0) / slack))
+        xp, step, gap = self.xp, self.looks / weight, y - point
+        above = xp.minimum(gap / (1 + step), xp.log(1 + xp.maximum(gap, 0) / step))
 
         def newton(turn: Tensor, s: Tensor) -> list[Tensor]:
             ratio = xp.exp(s)
-            return [s - (s + slack * (ratio - 1) - gap) / (1 + slack * ratio)]
+            return [s - (s + step * (ratio - 1) - gap) / (1 + step * ratio)]
 
-        return self._observed - xp.loop(_NEWTON_STEPS, newton, above)[0]
+        return y - xp.loop(_NEWTON_STEPS, newton, above)[0]
+
+
+class SpeckleData:
+    """The steps of `fast` for `LogSpeckle` with no operator, which PyTorch and ONNX can follow."""
+
+    def __init__(self, observed: Tensor, looks: Tensor, xp: Arrays = NUMPY) -> None:
+        self._observed, self._likelihood = observed, LogSpeckle(looks, xp)
+
+    def first_guess(self, weight: Tensor, smoothness: Tensor, chroma: Tensor) -> Tensor:
+        return self._observed - log_bias(self._likelihood.looks, self._likelihood.xp)
+
+    def prox(self, point: Tensor, weight: Tensor, smoothness: Tensor, chroma: Tensor) -> Tensor:
+        return self._likelihood.prox(point, self._observed, weight)

@@ -1,154 +1,149 @@
-"""The data step behind a tone curve and clipping, by over-relaxed ADMM.
+"""The data step for any likelihood and any operator, by over-relaxed ADMM.
 
-Splitting off z = A u leaves a division in the Fourier domain for the light u, and a formula for
-each sample of z. With a tone curve, a second split u = g⁻¹(x) gives each pixel a formula too.
-The loops are in Douglas and Rachford's form: `state` is a split variable plus its multiplier.
+It minimises Σ ℓ(Au, y) + ½(x − point)ᵀP(x − point), where u = g⁻¹(x) is the light of the image x.
+Splitting off z = Au leaves the likelihood's prox for each sample, and the operator's linear solve
+for u. Where there is a curve g or a lower bound on x, a second split gives each pixel of x a
+formula too. The loop is in Douglas and Rachford's form: it keeps each split variable minus its
+scaled multiplier.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ered_onnx._physics.blur.planes import PlaneBlur
-from ered_onnx._physics.tone import ToneCurve
+from ered_onnx._cores import side_by_side
+from ered_onnx._physics.linear import Padded
+from ered_onnx._physics.penalty import Penalty
+from ered_onnx._physics.samples import Samples
 from ered_onnx._types import Array
 
-_RELAXATION, _FOLLOWING = 1.9, 0.6
-# Near black the curve is so flat that a pixel could never leave. Its slope counts as the one here.
-_DARKEST = 0.08
-_STRIDE, _LOWEST = 0.3, -0.1  # the longest Newton step in stored values, and the lowest value
+_RELAXATION = 1.9
+# A flat curve makes every weight larger, as seen from the light, and ρ follows to this power.
+_RHO_EXPONENT = 0.6
+_LONGEST_STEP = 0.3  # of Newton's method in x, where white is 1
+_COUPLED_STEPS = 12  # of that method, where the penalty ties a pixel to others
+_THREADED_FROM = 40_000  # pixels
 
 
-@dataclass(frozen=True)
-class Samples:
-    """Σ weights · (z − light)², in which a clipped sample counts only while z is below it."""
+class Curve(Protocol):
+    """An increasing map g from light to the values of x."""
 
-    light: Array
-    weights: Array
-    #: 0 for a clipped sample, and −∞ for the others.
-    floor: Array
-    #: A lower bound on x, which only the step behind a curve keeps.
-    darkest: Array | None = None
+    @property
+    def linear(self) -> bool: ...
 
-    def channels(self, part: slice) -> "Samples":
-        darkest = None if self.darkest is None else self.darkest[part]
-        return Samples(self.light[part], self.weights[part], self.floor[part], darkest)
+    def encode(self, light: Array, /) -> Array: ...
 
-    def misfit(self, blurred: Array) -> Array:
-        misfit = self.light - blurred
-        return np.maximum(misfit, self.floor, out=misfit)
+    def decode(self, x: Array, /) -> Array: ...
+
+    def tangent(self, x: Array, /) -> tuple[Array, Array]:
+        """g⁻¹(x) and its derivative."""
+
+
+class Pixels(NamedTuple):
+    """What the second split handles."""
+
+    curve: Curve
+    #: The lower bound on x: a number, or planes.
+    lowest: Array | float
+
+
+class State(NamedTuple):
+    """Where ADMM starts or has ended: the planes of x, z = Au, and z's Lagrange multiplier."""
+
+    x: Array
+    z: Array
+    multiplier: Array
 
 
 @dataclass(frozen=True)
 class Effort:
-    rounds: int
-    #: ADMM's ρ for z. A low one lets clipped and unobserved samples move quickly.
-    stiffness: float
-    #: Its ρ for x, as a multiple of the step's weight.
-    grip: float = 1.0
+    iterations: int
+    #: ADMM's ρ for z = Au. A low one lets clipped and unobserved samples move quickly.
+    rho_data: float
+    #: Its ρ for u = g⁻¹(x), as a multiple of the penalty's weight.
+    rho_image: float = 3.0
+    #: It stops early once the root mean square change of z is below this.
+    tolerance: float = 0.0
+    #: The slope of g⁻¹ counts as at least this, or a pixel near black would be slow to leave it.
+    least_slope: float = 1e-6
 
 
-def linear_step(
-    blur: PlaneBlur,
+def split(
+    operator: Padded,
     samples: Samples,
+    pixels: Pixels | None,
     point: Array,
-    penalty: tuple[float, float, float],
-    start: tuple[Array, Array],
+    penalty: Penalty,
+    start: State,
     effort: Effort,
-) -> Array:
-    """The step with no tone curve, at scale 1. `start` is a guess of z, and of its multiplier."""
-    weight, smoothness, chroma = map(float, penalty)
-    mixed = len(point) == 3 and blur.blur.kernel.ndim == 2
-    # Brightness is the mean of the channels, and the colour differences are what is left.
-    factors = (1 / effort.stiffness, chroma / effort.stiffness)
-    grey, colour = (blur.damping(weight * factor, smoothness * factor) for factor in factors)
-    coupling = (grey - colour) / 3
+) -> State:
+    """Run ADMM from `start`. Channels that nothing ties together are solved side by side."""
+    parts = operator.channels(len(point))
+    if pixels is None or penalty.chroma is not None or len(parts) == 1:
+        return _admm(operator, samples, pixels, point, penalty, start, effort)
 
-    def damped(spectrum: Array) -> Array:
-        result = spectrum * (colour if mixed else grey)
-        if mixed:
-            result += spectrum.sum(0) * coupling
-        return result
+    def alone(channel: tuple[Padded, slice]) -> State:
+        def cut(planes: Array) -> Array:
+            return planes[channel[1]] if len(planes) > 1 else planes
 
-    anchor = blur.forward(point)
-    share = samples.weights / (samples.weights + effort.stiffness)
-    state = start[0] - start[1] / effort.stiffness
-    for left in reversed(range(effort.rounds)):
-        pull = share * samples.misfit(state)
-        split = state + pull - anchor
-        dual = damped(blur.spectrum(split + pull))
-        if left:
-            state += _RELAXATION * (blur.coarse(dual * blur.power) - split)
-    return point + blur.fine(blur.spread(dual))
+        own = Pixels(pixels.curve, cut(np.atleast_3d(pixels.lowest).astype(point.dtype)))
+        arguments = (own, cut(point), penalty, State(*map(cut, start)), effort)
+        return _admm(channel[0], samples.rearranged(cut), *arguments)
+
+    threaded = point[0].size >= _THREADED_FROM
+    states = side_by_side(alone, parts) if threaded else map(alone, parts)
+    return State(*map(np.concatenate, zip(*states, strict=True)))
 
 
-def curved_step(
-    blur: PlaneBlur,
+def _admm(
+    operator: Padded,
     samples: Samples,
-    curve: ToneCurve,
+    pixels: Pixels | None,
     point: Array,
-    weight: float,
-    start: tuple[Array, Array, Array],
+    penalty: Penalty,
+    start: State,
     effort: Effort,
-) -> tuple[Array, Array, Array]:
-    """The x that minimises the samples' term of A g⁻¹(x), plus weight‖x − point‖².
+) -> State:
+    x, rho = start.x, effort.rho_data
+    if pixels is None:
+        # u is x, so the solve takes the penalty itself, and finds the change from the point.
+        solve, blurred_point = operator.solver(penalty.scaled(1 / rho)), operator.forward(point)
+    else:
+        usual_slope = np.maximum(pixels.curve.tangent(point[:, ::4, ::4])[1], effort.least_slope)
+        factor = float(np.exp(-2 * _RHO_EXPONENT * np.log(usual_slope).mean()))
+        rho, rho_image = rho * factor, effort.rho_image * factor * penalty.weight
+        solve = operator.solver(Penalty(rho_image / rho))
+        light, slope = pixels.curve.tangent(x)
+        u_state = light + operator.adjoint(start.multiplier) / rho_image
+    prox, z_state = samples.prox(rho), start.z - start.multiplier / rho
+    for iteration in range(effort.iterations):
+        z = prox(z_state)
+        reflected = 2 * z - z_state
+        if pixels is None:
+            blurred, u = solve(None, reflected - blurred_point)
+            blurred = blurred + blurred_point
+        else:
+            light, slope = pixels.curve.tangent(x) if iteration else (light, slope)
+            blurred, u = solve(2 * light - u_state, reflected)
+            u_state += _RELAXATION * (u() - light)
+            for step in range(1 if penalty.diagonal else _COUPLED_STEPS):
+                light, slope = pixels.curve.tangent(x) if step else (light, slope)
+                # A Gauss-Newton step on ½(x − point)ᵀP(x − point) + ρ/2 (g⁻¹(x) − u_state)².
+                slope = np.maximum(slope, effort.least_slope)
+                gain = rho_image * slope
+                move = penalty.gradient(point - x, operator.periodic) + gain * (u_state - light)
+                move /= penalty.largest_eigenvalue + gain * slope
+                x = np.maximum(x + move.clip(-_LONGEST_STEP, _LONGEST_STEP, move), pixels.lowest)
+        z = blurred - z
+        z_state += _RELAXATION * z
+        if effort.tolerance and iteration > 1 and np.mean(abs(z) ** 2) < effort.tolerance**2:
+            break
+    return State(point + u() if pixels is None else x, blurred, rho * (prox(z_state) - z_state))
 
-    `start` is a guess of x, z and z's multiplier, and the same three are returned.
-    """
 
-    def one(channel: PlaneBlur, part: slice) -> tuple[Array, Array, Array]:
-        own = samples.channels(part)
-        x, blurred, multiplier = (planes[part] for planes in start)
-        return _plane_step(channel, own, curve, point[part], weight, x, blurred, multiplier, effort)
-
-    x, blurred, multiplier = map(
-        np.concatenate, zip(*blur.by_channel(len(point), one), strict=True)
-    )
-    return x, blurred, multiplier
-
-
-def _plane_step(
-    blur: PlaneBlur,
-    samples: Samples,
-    curve: ToneCurve,
-    point: Array,
-    weight: float,
-    x: Array,
-    blurred: Array,
-    multiplier: Array,
-    effort: Effort,
-) -> tuple[Array, Array, Array]:
-    # In a dark image every weight is larger, as seen from the light, and ρ follows part way.
-    usual_slope = curve.tangent(np.maximum(point[:, ::4, ::4], _DARKEST))[1]
-    firmness = float(np.exp(-_FOLLOWING * 2 * np.log(usual_slope).mean()))
-    stiffness, grip = effort.stiffness * firmness, effort.grip * firmness
-    damping = 1 / (blur.power + grip * weight / stiffness)
-    share = samples.weights / (samples.weights + stiffness)
-    lowest = _LOWEST if samples.darkest is None else samples.darkest
-    flattest = curve.slope(_DARKEST)
-    light, slope = curve.tangent(x)
-    pull = multiplier / stiffness
-    state = blurred - pull
-    inner = light + blur.adjoint(multiplier) / (grip * weight)
-    for number in range(effort.rounds):
-        if number:
-            light, slope = curve.tangent(x)
-        split = state + pull
-        spectrum = blur.spectrum(2 * light - inner)
-        sampled = blur.sampled(spectrum)
-        dual = blur.spectrum(split + pull)
-        dual -= sampled
-        dual *= damping
-        sampled += dual * blur.power
-        spectrum += blur.spread(dual)
-        blurred = blur.coarse(sampled)
-        state += _RELAXATION * (blurred - split)
-        inner += _RELAXATION * (blur.fine(spectrum) - light)
-
-        pull = share * samples.misfit(state)
-        # One Newton step on (x − point)² + grip · (g⁻¹(x) − inner)².
-        np.maximum(slope, flattest, out=slope)
-        gain = grip * slope
-        move = (point - x + gain * (inner - light)) / (1 + gain * slope)
-        x = np.maximum(x + move.clip(-_STRIDE, _STRIDE, out=move), lowest)
-    return x, blurred, pull * stiffness
+def until_converged(penalty: Penalty, squared_norm: float, tolerance: float, most: int) -> Effort:
+    """An effort for a likelihood whose curvature is about 1, where none has been tuned."""
+    relative = (penalty.weight + penalty.smoothness) / squared_norm
+    rho = float(np.clip(relative**0.5, 0.03, 1))
+    return Effort(most, rho, tolerance=tolerance * squared_norm**0.5)

@@ -14,7 +14,7 @@ class TaskOptions(NamedTuple):
     listed: bool = True
 
 
-_IMAGE = ("noise", "black", "white")
+_IMAGE = ("noise", "likelihood", "black", "white")
 _BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve")
 
 TASK_OPTIONS = {
@@ -24,7 +24,7 @@ TASK_OPTIONS = {
         "radar.despeckle", ("looks", "correlation", "sar", "quality", "series")
     ),
     "denoise": TaskOptions("optical.denoise", (*_IMAGE, "quality"), direct=True),
-    "operator": TaskOptions("operator", (*_IMAGE, "operator"), listed=False),
+    "operator": TaskOptions("operator", (*_IMAGE, "operator", "quality"), listed=False),
 }
 TASKS = tuple(name for name, options in TASK_OPTIONS.items() if options.listed)
 METHODS = ("fast", "ered", "red", "snore", "annealed-snore")

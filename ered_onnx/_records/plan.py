@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from ered_onnx._physics.stabiliser import Stabiliser
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.settings import Settings
+from ered_onnx.likelihoods import Likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +20,12 @@ class Plan:
     notes: tuple[str, ...] = ()
     #: Noise levels in the settings are multiplied by this for the solver.
     per_level: float = 1 / 255
+    #: On the solver's scale, where the noise is not white and Gaussian.
+    likelihood: Likelihood | None = None
+    #: From the observation's values to those in which that noise is even, and the denoiser works.
+    stabiliser: Stabiliser | None = None
+    #: If above 0, `fast` repeats a stage until its change is this small, as a share of its σ.
+    tolerance: float = 0.0
     #: Whether the noise was found to be mostly not white, as after compression.
     smooth_noise: bool = False
     #: Whether a step with the prior's second model follows the iterations.

@@ -8,6 +8,7 @@ from typing import Any
 from ered_onnx._records import choices
 from ered_onnx._records.kernel_source import Bicubic, checked_kernel
 from ered_onnx.errors import InputError
+from ered_onnx.likelihoods import Likelihood
 from ered_onnx.operators import Operator
 from ered_onnx.transforms import Transform, named
 
@@ -71,6 +72,8 @@ class Settings:
     tone_curve: str | float | None = None
     #: A forward model of your own.
     operator: Operator | None = None
+    #: A noise model of your own, or one of `ered_onnx.likelihoods`.
+    likelihood: Likelihood | None = None
     #: The noise's standard deviation, where black is 0 and white 255.
     noise: float | None = None
     #: "open" or "periodic".
@@ -126,6 +129,13 @@ class Settings:
             if name in _RANGES:
                 object.__setattr__(self, name, checked_number(name, value, *_RANGES[name]))
         self._check_method()
+        if self.likelihood is not None and not isinstance(self.likelihood, Likelihood):
+            name = type(self.likelihood).__name__
+            raise InputError(
+                f"a likelihood needs value, gradient, prox and curvature, unlike {name}"
+            )
+        if self.likelihood and self.tone_curve not in (None, "none", "auto"):
+            raise InputError("a likelihood is of the blurred values, and cannot take a tone curve")
         if self.black is not None and self.white is not None and self.white <= self.black:
             raise InputError(f"--white {self.white:g} must be above --black {self.black:g}")
         if self.task in _FOR_TASKS["scale"] and Bicubic.is_meant(self.kernel):

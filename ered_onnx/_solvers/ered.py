@@ -17,6 +17,9 @@ class SmoothData(Protocol):
 
     def gradient(self, x: Array) -> Array: ...
 
+    def project(self, x: Array) -> Array:
+        """Onto the images that are allowed, which are usually all."""
+
 
 @dataclass(frozen=True)
 class Move:
@@ -38,7 +41,7 @@ def ered(
         g = transform.draw(x.shape, move.sigma, rng)
         moved = transform.apply(x, g)
         prior = transform.adjoint(moved - denoise(moved, move.sigma), g)
-        x = x - move.step * (data.gradient(x) + move.weight * prior)
+        x = data.project(x - move.step * (data.gradient(x) + move.weight * prior))
         yield x
 
 

@@ -30,7 +30,6 @@ TRAIT_LOW = np.array([math.log(0.4 / 255), -6.5, -3.5, 0.0])
 TRAIT_HIGH = np.array([math.log(60 / 255), 0.0, 0.0, math.log(4)])
 TRAIT_SPREAD = np.array([1.5, 1.5, 1.0, 1.0])
 LEAST_NOISE = math.exp(TRAIT_LOW[0])
-GENERAL_CALLS = 8
 # A feature is the product of two entries of (1, traits).
 FEATURE_PAIRS = ((0, 0), (0, 1), (0, 2), (0, 3), (0, 4), (1, 1), (1, 2), (1, 3))
 
@@ -145,22 +144,6 @@ def stages(table: Array, noise: float, kernel: Array | None = None, scale: int =
     """In Python's floats, which widen no array. A colour kernel counts as its channels' mean."""
     found = features(NUMPY, noise, None if kernel is None else grey(kernel), scale)
     return [Stage(*map(float, astuple(stage(NUMPY, row, found, noise)))) for row in table]
-
-
-def general_stages(
-    noise: float, squared_norm: float = 1.0, count: int | None = None
-) -> list[Stage]:
-    """For an operator that no schedule was fitted to. As in DPIR, σ falls geometrically.
-
-    `noise` is a standard deviation in the observation's units, and `squared_norm` is ‖A‖².
-    """
-    level = max(noise / math.sqrt(squared_norm), LEAST_NOISE)
-    # From searches with FFDNet on inpainting, demosaicing and deblurring.
-    first, last = math.hypot(1.5 * level, 26 / 255), math.hypot(1.2 * level, 2.5 / 255)
-    sigmas = np.geomspace(last, first, count or GENERAL_CALLS)[::-1].tolist()
-    return [
-        Stage(sigma, 0.75 * squared_norm * (level / sigma) ** 2, memory=0.75) for sigma in sigmas
-    ]
 
 
 @cache

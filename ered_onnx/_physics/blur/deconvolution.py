@@ -11,15 +11,19 @@ import numpy as np
 from ered_onnx._arrays import Arrays, Tensor
 from ered_onnx._lazy import lazy
 from ered_onnx._physics.blur import fourier
-from ered_onnx._physics.blur.fourier import Penalty, Sides, Torus
+from ered_onnx._physics.blur.fourier import Sides, Torus
 from ered_onnx._physics.blur.margin import Margin, ringing
+from ered_onnx._physics.penalty import Penalty
 
 # An orthonormal change from RGB to brightness and two colour differences.
 OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
 class Convolution:
-    """A for observations with `observed` sides. `kernel` is 1×h×w or C×h×w, with odd sides."""
+    """A, with open or periodic borders, for observations with `observed` sides.
+
+    `kernel` is 1×h×w or C×h×w, with odd sides.
+    """
 
     def __init__(
         self, xp: Arrays, kernel: Tensor, observed: Sides, scale: int, periodic: bool
@@ -68,10 +72,10 @@ class Convolution:
 
 
 class Deconvolution:
-    """The steps of the `fast` method.
+    """The steps of the `fast` method for ½‖Ax − y‖², for NumPy, PyTorch and ONNX alike.
 
     `opponent` says that there are three channels with one blur, which then commutes with mixing
-    them. `release` changes the spectrum of α, given that of B, if not every sample is valid.
+    them. `release` is for samples that are holes: see `holes.release`.
     """
 
     def __init__(
@@ -109,7 +113,7 @@ class Deconvolution:
     def prox(self, point: Tensor, weight: Tensor, smoothness: Tensor, chroma: Tensor) -> Tensor:
         """point + d, where d minimises ‖A(point + d) − y‖² + weight‖d‖² + smoothness‖∇d‖²."""
         blur, penalty = self._blur, self.penalty(weight, smoothness, chroma)
-        if blur.periodic:  # the misfit need not leave the Fourier domain
+        if blur.periodic:  # the residual need not leave the Fourier domain
             gains = blur.torus.gains(penalty)
             change = self._change(
                 self._mixed(self._spectrum - blur.torus.blurred(point)), penalty, *gains
@@ -124,27 +128,27 @@ class Deconvolution:
 
     # Below, each array gives way to the next. Fresh memory costs as much as a pass over it.
 
-    def correction(self, misfit: Tensor, penalty: Penalty, first: bool = False) -> Tensor:
-        """The d of `prox`, for any misfit y − A point."""
+    def correction(self, residual: Tensor, penalty: Penalty, first: bool = False) -> Tensor:
+        """The d of `prox`, for any residual y − A point."""
         xp, blur, torus = self._xp, self._blur, self._blur.torus
-        misfit, (spread, damping) = self._mixed(misfit), torus.gains(penalty)
+        residual, (inverse_penalty, damping) = self._mixed(residual), torus.gains(penalty)
         if not blur.periodic:
             effort = ringing(xp, torus, penalty, damping) if first else 1
             margin = Margin(
                 xp, blur.kernel, blur.observed, torus.coarse, blur.scale, effort, blur.extent
             )
-            misfit = margin.filled(misfit, penalty)
-        misfit = fourier.forward(xp, misfit, torus.coarse)
-        return self._change(misfit, penalty, spread, damping)
+            residual = margin.filled(residual, penalty)
+        residual = fourier.forward(xp, residual, torus.coarse)
+        return self._change(residual, penalty, inverse_penalty, damping)
 
     def _change(
-        self, spectrum: Tensor, penalty: Penalty, spread: Tensor, damping: Tensor
+        self, spectrum: Tensor, penalty: Penalty, inverse_penalty: Tensor, damping: Tensor
     ) -> Tensor:
         damping = penalty.by_channel(self._xp, damping)
         spectrum *= damping
         if self._release:
             spectrum = self._release(spectrum, damping)
-        return self._blur.back(self._mixed(spectrum, OPPONENT.T), spread)
+        return self._blur.back(self._mixed(spectrum, OPPONENT.T), inverse_penalty)
 
     def _mixed(self, planes: Tensor, matrix: Tensor = OPPONENT) -> Tensor:
         return self._xp.mix(matrix, planes) if self._opponent else planes

@@ -1,11 +1,11 @@
 """Blur and sampling on a periodic grid, in the half spectra of C×H×W planes."""
 
 import math
-from dataclasses import dataclass
 from functools import reduce
 from operator import add
 
 from ered_onnx._arrays import Arrays, Tensor
+from ered_onnx._physics.penalty import Penalty
 
 Sides = tuple[Tensor, Tensor]
 
@@ -40,24 +40,11 @@ def inverse(xp: Arrays, spectrum: Tensor, sides: Sides) -> Tensor:
     return xp.irfft(xp.ifft(spectrum, sides[0]), sides[1])
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """`weight`‖d‖² + `smoothness`‖∇d‖², on a change d. Its inverse is Q."""
-
-    weight: Tensor
-    smoothness: Tensor
-    #: The factor on both in the last two of three channels, if there are such colour differences.
-    chroma: Tensor | None
-
-    def by_channel(self, xp: Arrays, planes: Tensor) -> Tensor:
-        """What was found once for both colour differences, for each channel."""
-        return planes if self.chroma is None else xp.concat([planes, planes[1:]], 0)
-
-
 class Torus:
-    """A x = (k ∗ x)[0, S, 2S…], where the `coarse` grid of samples wraps around.
+    """A x = (k ∗ x)[0, S, 2S…] with periodic borders, as products of spectra.
 
-    `kernel` is 1×h×w, or has a plane for each channel.
+    `coarse` is the sides of the samples' grid, and `fine` those of x. `kernel` is 1×h×w, or has a
+    plane for each channel.
     """
 
     def __init__(
@@ -83,9 +70,9 @@ class Torus:
 
     def back(self, spectrum: Tensor, gain: Tensor = 1) -> Tensor:
         """Aᵀ y, filtered by `gain`, from the spectrum of y, which it may overwrite."""
-        return inverse(self._xp, self.spread(spectrum, self.transfer.conj() * gain), self.fine)
+        return inverse(self._xp, self.unsample(spectrum, self.transfer.conj() * gain), self.fine)
 
-    def spread(self, spectrum: Tensor, gain: Tensor) -> Tensor:
+    def unsample(self, spectrum: Tensor, gain: Tensor) -> Tensor:
         """The adjoint of sampling, times `gain`. It may overwrite `spectrum`."""
         xp, scale, (rows, cols), kept = self._xp, self._scale, self.coarse, self._kept
         if scale == 1:
@@ -99,17 +86,17 @@ class Torus:
         return spectrum
 
     def gains(self, penalty: Penalty) -> tuple[Tensor, Tensor]:
-        """The two real filters of a data step, d = spread · Aᵀ · damping · misfit.
+        """The spectra of P⁻¹ and of the damping (I + A P⁻¹ Aᵀ)⁻¹.
 
-        That is Q Aᵀ (I + A Q Aᵀ)⁻¹, with each channel's factor moved from Q into the damping.
-        The colour differences share a plane of it.
+        The d that minimises ‖Ad − residual‖² + dᵀPd is P⁻¹ Aᵀ · damping · residual. A `chroma` is
+        moved from P⁻¹ into the damping, which then has a plane for brightness and one for colour.
         """
         down, across = (penalty.smoothness * part for part in self._laplacian)
-        spread = 1 / (penalty.weight + down + across)
+        inverse_penalty = 1 / (penalty.weight + down + across)
         factors: Tensor = 1
         if penalty.chroma is not None:
             factors = 1 + (penalty.chroma - 1) * self._xp.working([[[0]], [[1]]])
-        return spread, 1 / (factors + self.sample(self.power * spread))
+        return inverse_penalty, 1 / (factors + self.sample(self.power * inverse_penalty))
 
     def sample(self, spectrum: Tensor) -> Tensor:
         """Keep pixels 0, S, 2S…: each coarse frequency becomes the mean of its aliases."""

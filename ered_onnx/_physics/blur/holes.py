@@ -1,6 +1,6 @@
 """Turning a periodic data step into one that observes any part of its grid.
 
-As in `margin`, the misfit of the unobserved samples is chosen to make α = B r vanish on them. They
+As in `margin`, the residual of the unobserved samples is chosen to make α = B r zero on them. They
 have no shape to exploit here, so conjugate gradients find it, with B⁻¹ as their preconditioner.
 """
 
@@ -15,7 +15,7 @@ STEPS, TOLERANCE = 15, 1e-2
 
 
 def release(xp: Arrays, unobserved: Array, dual: Array, damping: Array) -> Array:
-    """The spectrum of α once the `unobserved` samples no longer pull. `damping` is B's."""
+    """The spectrum of α with α made zero at the `unobserved` samples. `damping` is B's."""
     grid, places = unobserved.shape, np.flatnonzero(unobserved)
     plane = np.zeros(grid, damping.dtype)
 

@@ -1,11 +1,12 @@
 """Turning a periodic data step into one that observes only the top left of its grid.
 
-The periodic step has the dual variable α = B r, for a misfit r and a circulant B. A sample that is
-not observed must exert no pull, so its misfit is chosen to make α vanish there. Those samples are
-a band of whole rows and a band of whole columns. Along a band B is diagonal in frequency, and
-across it Toeplitz, so each band is solved exactly, and a few alternations settle the two.
+The periodic step applies Aᵀ to α = B r, where r is the residual and B the damping of
+`Torus.gains`. A sample that is not observed must have no effect, so its residual is chosen to make
+α zero there. Those samples are a band of whole rows and a band of whole columns. Along a band B is
+diagonal in frequency, and across it Toeplitz, so each band is solved exactly, and a few sweeps
+from one to the other make the two agree.
 
-A band's misfit is a prediction from the misfit near it, so it is solved on a strip along its
+A band's residual is a prediction from the residual near it, so it is solved on a strip along its
 border, and the cost goes with the perimeter.
 """
 
@@ -13,8 +14,9 @@ import math
 from functools import partial
 
 from ered_onnx._arrays import Arrays, Tensor
-from ered_onnx._physics.blur.fourier import Penalty, Sides, Torus
+from ered_onnx._physics.blur.fourier import Sides, Torus
 from ered_onnx._physics.blur.toeplitz import Toeplitz
+from ered_onnx._physics.penalty import Penalty
 
 # At a `ringing` of 1, on an image whose height and width add up to LARGE, one sweep will do,
 # and a strip holds DEPTH samples from each side of its band, beside twice the band's own width.
@@ -29,7 +31,7 @@ def ringing(xp: Arrays, torus: Torus, penalty: Penalty, damping: Tensor) -> Tens
 
     Where a blur erases a frequency, B has a notch, and a narrow one rings for hundreds of pixels.
     The slopes of B give the width of its kernel. With less noise, and so a smaller penalty, the
-    same error costs more. Later steps have a larger penalty and little misfit, and are all easy.
+    same error costs more. Later steps have a larger penalty and little residual, and are all easy.
     """
     rows, cols = (xp.working(side) for side in torus.coarse)
     down, across = damping[:1, 1:] - damping[:1, :-1], damping[:1, :, 1:] - damping[:1, :, :-1]
@@ -49,7 +51,7 @@ class _Strip:
         self.torus = Torus(xp, kernel, (0, 0), (rows, sides[1]), scale)  # B has no origin
         self._xp, self.seen = xp, rows - self.gap
         self._top, self._bottom = self.seen // 2, observed - (self.seen + 1) // 2
-        # If rows are left out, the misfit fades towards the cut, where a jump would ring.
+        # If rows are left out, the residual fades towards the cut, where a jump would ring.
         place = (xp.working(xp.arange(self.seen)) + 0.5) / xp.working(self.seen) - 0.5
         fade = 1 - xp.maximum(1 - 16 * place * place, 0) ** 2
         self._fade = xp.maximum(fade, 1 - xp.working(sides[0] - rows)).reshape(-1, 1)
@@ -69,16 +71,16 @@ class _Strip:
 class _Band:
     """The exact solve for one band. Its values run the whole way round, across the other band."""
 
-    def __init__(self, xp: Arrays, strip: _Strip, misfit: Tensor, penalty: Penalty) -> None:
+    def __init__(self, xp: Arrays, strip: _Strip, residual: Tensor, penalty: Penalty) -> None:
         self._xp, self._strip = xp, strip
-        self.guess = strip.ramp(misfit)
+        self.guess = strip.ramp(residual)
         damping, by_channel = strip.torus.gains(penalty)[1], partial(penalty.by_channel, xp)
-        self._planes, self._damping = strip.cut(misfit, self.guess), by_channel(damping)
+        self._planes, self._damping = strip.cut(residual, self.guess), by_channel(damping)
         column = xp.ifft(damping, strip.torus.coarse[0])[:, : strip.gap]
         self._system = Toeplitz(xp, column, strip.gap, by_channel)
 
     def solved(self, other: Tensor) -> Tensor:
-        """The misfit with which it no longer pulls, given the `other` band's."""
+        """The residual at which α is zero in this band, given the `other` band's residual."""
         xp, strip, (rows, cols) = self._xp, self._strip, self._strip.torus.coarse
         beside = xp.transposed(other)
         beside = strip.cut(beside, beside[:, strip.observed :])
@@ -113,11 +115,11 @@ class Margin:
         self._cols = _Strip(xp, xp.transposed(kernel), observed[1], sides[::-1], scale, depth)
         self._xp, self._sweeps = xp, xp.integer(xp.minimum(ringing * smaller, MOST_SWEEPS))
 
-    def filled(self, misfit: Tensor, penalty: Penalty) -> Tensor:
-        """The observed samples' misfit, continued over the whole torus."""
+    def filled(self, residual: Tensor, penalty: Penalty) -> Tensor:
+        """The observed samples' residual, continued over the whole torus."""
         xp, turned = self._xp, self._xp.transposed
-        rows = _Band(xp, self._rows, misfit, penalty)
-        cols = _Band(xp, self._cols, turned(misfit), penalty)
+        rows = _Band(xp, self._rows, residual, penalty)
+        cols = _Band(xp, self._cols, turned(residual), penalty)
         crossing = self._cols.ramp(turned(rows.guess))
 
         def sweep(turn: Tensor, below: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,5 +130,5 @@ class Margin:
 
         guesses = xp.concat([rows.guess, turned(crossing)], 2), xp.concat([cols.guess, crossing], 2)
         below, right = xp.loop(self._sweeps, sweep, *guesses)
-        misfit = xp.concat([misfit, below[..., : self._cols.observed]], 1)
-        return xp.concat([misfit, turned(right)], 2)
+        residual = xp.concat([residual, below[..., : self._cols.observed]], 1)
+        return xp.concat([residual, turned(right)], 2)

@@ -1,4 +1,4 @@
-"""Blur and its data term for the runtime: NumPy images, H×W or H×W×3, which may have holes."""
+"""A blur as the `Linear` of a problem: on NumPy images, H×W or H×W×3, which may have holes."""
 
 import math
 from functools import partial
@@ -6,18 +6,13 @@ from functools import partial
 import numpy as np
 
 from ered_onnx._arrays import NUMPY, NumpyArrays
+from ered_onnx._lazy import lazy
 from ered_onnx._physics.blur import fourier, holes
 from ered_onnx._physics.blur.deconvolution import Convolution, Deconvolution
+from ered_onnx._physics.blur.padded import PaddedBlur
+from ered_onnx._physics.linear import image_of, planes_of
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
-
-
-def _planes(image: Array) -> Array:
-    return np.moveaxis(np.atleast_3d(image), 2, 0)
-
-
-def _image(planes: Array, like: Array) -> Array:
-    return planes[0] if like.ndim == 2 else np.moveaxis(planes, 0, 2)
 
 
 def grey(kernel: Array) -> Array:
@@ -42,11 +37,12 @@ class Blur:
     ) -> None:
         """For a part of an image, `extent` is the height plus the width of the whole result."""
         self.kernel, self.scale, self.periodic = kernel, scale, periodic
+        self.takes_chroma = kernel.ndim == 2
         xp, (rows, cols) = (
             NumpyArrays(dtype, math.prod(observed_shape) * scale**2),
             observed_shape[:2],
         )
-        self.convolution = Convolution(xp, _planes(kernel), (rows, cols), scale, periodic)
+        self.convolution = Convolution(xp, planes_of(kernel), (rows, cols), scale, periodic)
         self.extent = self.convolution.extent = max(extent, self.convolution.extent)
         #: The sides of x, and the margin by which it is larger than the frame on each side.
         self.shape, self.reach = self.convolution.shape, self.convolution.reach
@@ -60,23 +56,30 @@ class Blur:
     def planes(self, image: Array) -> Array:
         if self.kernel.ndim > image.ndim:
             raise InputError("a colour kernel needs a colour image")
-        return _planes(image)
+        return planes_of(image)
 
     def forward(self, x: Array) -> Array:
-        return _image(self.convolution.forward(self.planes(x)), x)
+        return image_of(self.convolution.forward(self.planes(x)), x.ndim)
 
     __call__ = forward
 
     def adjoint(self, y: Array) -> Array:
-        return _image(self.convolution.adjoint(self.planes(y)), y)
+        return image_of(self.convolution.adjoint(self.planes(y)), y.ndim)
 
     def squared_norm(self) -> float:
         return squared_norm(self.kernel, self.scale)
 
+    def least_squares(self, observed: Array, valid: Array | None = None) -> "BlurLeastSquares":
+        return BlurLeastSquares(self, observed, valid)
+
+    @lazy
+    def padded(self) -> PaddedBlur:
+        return PaddedBlur(self.convolution)
+
 
 def squared_norm(kernel: Array, scale: int) -> float:
     """‖A‖², from the largest power gain among the frequencies of a small periodic grid."""
-    torus = fourier.Torus(NUMPY, _planes(kernel), (0, 0), (48, 48), scale)
+    torus = fourier.Torus(NUMPY, planes_of(kernel), (0, 0), (48, 48), scale)
     return float(torus.sample(torus.power).max())
 
 
@@ -92,62 +95,57 @@ def inverse_reach(kernel: Array, noise: float) -> int:
     return int((np.cumsum(rings[::-1]) > 0.1).sum())
 
 
-class BlurData:
-    """f(x) = ½‖Ax − y‖², over the samples that are `valid` (H×W).
+class BlurLeastSquares:
+    """The `LeastSquares` of a blur. `valid` is H×W, or H×W×1.
 
     The numbers of a step are made Python's, because NumPy's scalars would widen the type.
     """
 
     def __init__(self, operator: Blur, observed: Array, valid: Array | None = None) -> None:
-        self._blur, self._observed, self._valid = operator, observed, valid
+        self._blur, self._ndim, release = operator, observed.ndim, None
+        self._valid = None if valid is None else planes_of(valid)
         planes, convolution = np.ascontiguousarray(operator.planes(observed)), operator.convolution
-        release = None
-        if valid is not None:
+        if self._valid is not None:
             unobserved = np.ones(convolution.torus.coarse, bool)
-            unobserved[: valid.shape[0], : valid.shape[1]] = ~valid
+            unobserved[: len(observed), : observed.shape[1]] = ~self._valid[0]
             release = partial(holes.release, convolution.xp, unobserved)
-        opponent = len(planes) == 3 and operator.kernel.ndim == 2
+        opponent = len(planes) == 3 and operator.takes_chroma
         self._planes, self._steps = planes, Deconvolution(convolution, planes, opponent, release)
 
     def start(self) -> Array:
-        """The observation, upsampled if need be, where Algorithm 1 starts."""
+        """The observation, upsampled if need be, and continued into the margin."""
         blur = self._blur
         if blur.scale == 1:
-            return _image(self._steps.extended, self._observed)
+            return image_of(self._steps.extended, self._ndim)
         planes = np.stack([upsample(plane, blur.scale, blur.offset) for plane in self._planes])
-        return _image(blur.convolution.extend(planes), self._observed)
-
-    def gradient(self, x: Array) -> Array:
-        return -self._blur.adjoint(self._where_valid(self._misfit(x)))
+        return image_of(blur.convolution.extend(planes), self._ndim)
 
     def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
         if self._valid is None:
             numbers = map(float, (weight, smoothness, chroma))
-            return _image(self._steps.first_guess(*numbers), self._observed)
+            return image_of(self._steps.first_guess(*numbers), self._ndim)
         # The data say nothing of a hole, so it must start from its fill and not from the mean.
         point = self.start()
-        return point + self.correction(self._misfit(point), weight, smoothness, chroma, first=True)
+        return point + self.correction(
+            self._residual(point), weight, smoothness, chroma, first=True
+        )
 
     def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
-        """point + d, where d minimises ‖A(point + d) − y‖² + weight‖d‖² + smoothness‖∇d‖²."""
         if self._valid is None:
             numbers = map(float, (weight, smoothness, chroma))
-            return _image(self._steps.prox(_planes(point), *numbers), point)
-        return point + self.correction(self._misfit(point), weight, smoothness, chroma)
+            return image_of(self._steps.prox(planes_of(point), *numbers), self._ndim)
+        return point + self.correction(self._residual(point), weight, smoothness, chroma)
 
     def correction(
-        self, misfit: Array, weight: float, smoothness: float, chroma: float, first: bool = False
+        self, residual: Array, weight: float, smoothness: float, chroma: float, first: bool = False
     ) -> Array:
-        """The d that minimises ‖Ad − misfit‖² + weight‖d‖² + smoothness‖∇d‖²."""
+        """The `first` step of a run takes more care over the margin."""
         penalty = self._steps.penalty(*map(float, (weight, smoothness, chroma)))
-        change = self._steps.correction(_planes(self._where_valid(misfit)), penalty, first)
-        return _image(change, misfit)
+        planes = planes_of(residual) if self._valid is None else planes_of(residual) * self._valid
+        return image_of(self._steps.correction(planes, penalty, first), self._ndim)
 
-    def _misfit(self, x: Array) -> Array:
-        return _image(self._planes - self._blur.convolution.forward(_planes(x)), x)
-
-    def _where_valid(self, misfit: Array) -> Array:
-        return misfit if self._valid is None else _image(_planes(misfit) * self._valid, misfit)
+    def _residual(self, x: Array) -> Array:
+        return image_of(self._planes - self._blur.convolution.forward(planes_of(x)), self._ndim)
 
 
 def upsample(image: Array, scale: int, offset: tuple[float, float] = (0, 0)) -> Array:

@@ -1,8 +1,8 @@
 """The data term of an image with no tone curve, of which only parts are overexposed.
 
-The camera's step costs ten times the plain one, so it is taken in windows around those parts. It
-tells what each sample there would have been without clipping, and the plain step takes it from
-there. The cost then goes with the overexposed area.
+ADMM costs ten times as much as least squares, so it runs only in windows around those parts. It
+tells what each sample there would have been without clipping, and a least-squares step on the whole
+image follows. The cost then goes with the overexposed area.
 """
 
 import math
@@ -12,9 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._cores import side_by_side
-from ered_onnx._physics.blur.operator import Blur, BlurData
+from ered_onnx._physics.blur.operator import Blur
 from ered_onnx._physics.camera.exposure import FEWEST_CLIPPED, Camera
-from ered_onnx._physics.camera.problem import CameraData
+from ered_onnx._physics.camera.problem import CameraProblem
+from ered_onnx._physics.linear import LeastSquares, ProximalData, image_of, planes_of
+from ered_onnx._physics.problem import Problem
+from ered_onnx._physics.samples import Samples
 from ered_onnx._types import Array
 
 Window = tuple[slice, slice]
@@ -28,7 +31,7 @@ def _windows(camera: Camera, context: int) -> list[Window]:
     """Rectangles that do not overlap, with `context` pixels around each overexposed part."""
     import cv2
 
-    rows, cols = np.nonzero(camera.burnt)[:2]
+    rows, cols = np.nonzero(camera.clipped_groups)[:2]
     counts = np.zeros([-(-side // _CELL) for side in camera.observed.shape[:2]], int)
     np.add.at(counts, (rows // _CELL, cols // _CELL), 1)
     brush = np.ones((2 * -(-context // _CELL) + 1,) * 2, np.uint8)
@@ -50,41 +53,50 @@ def _windows(camera: Camera, context: int) -> list[Window]:
     ]
 
 
-class HighlightData:
-    """For `fast`, whose steps are those of `CameraData`."""
+class HighlightProblem(Problem):
+    """Least squares with clipped samples, whose steps for `fast` run ADMM only in `windows`."""
 
-    def __init__(self, operator: Blur, camera: Camera, windows: list[Window]) -> None:
-        self._blur, self._camera = operator, camera
-        #: Each window among the samples, its place in x, and its own data term.
-        self._parts: list[tuple[Window, Window, CameraData]] = []
-        for window in windows:
+    def __init__(self, blur: Blur, camera: Camera, windows: list[Window]) -> None:
+        samples = Samples.with_holes(camera.observed, camera.valid)
+        super().__init__(blur, replace(samples, clipped=camera.clipped))
+
+        def part(window: Window) -> tuple[Window, Window, CameraProblem]:
             observed = camera.observed[window]
             valid = None if camera.valid is None else camera.valid[window]
-            blur = Blur(
-                operator.kernel, observed.shape, 1, False, observed.dtype.name, operator.extent
-            )
-            (top, left), (rows, cols) = (part.start for part in window), blur.shape
-            own = CameraData(blur, replace(camera, observed=observed, valid=valid))
-            self._parts.append((window, np.s_[top : top + rows, left : left + cols], own))
+            own = Blur(blur.kernel, observed.shape, 1, False, observed.dtype.name, blur.extent)
+            (top, left), (rows, cols) = (part.start for part in window), own.shape
+            problem = CameraProblem(own, replace(camera, observed=observed, valid=valid))
+            return window, np.s_[top : top + rows, left : left + cols], problem
 
-    def start(self) -> Array:
-        return CameraData(self._blur, self._camera).start()
+        #: Each window among the samples, its place in x, and its own problem.
+        self.parts = side_by_side(part, windows)
 
-    def gradient(self, x: Array) -> Array:
-        return CameraData(self._blur, self._camera).gradient(x)
+    def steps(self) -> "_WindowedSteps":
+        return _WindowedSteps(self)
 
-    def _unclipped(self, step: Callable[[Window, CameraData], Array]) -> BlurData:
-        """`step` is taken in each window, and is given its place in x."""
-        observed = self._camera.observed
-        # A copy in planes, as the plain step takes it.
-        observed = np.moveaxis(np.moveaxis(observed, (0, 1), (-2, -1)).copy(), (-2, -1), (0, 1))
+    def frame(self, x: Array) -> Array:
+        x = np.minimum(x, 1)
+        for _, place, own in self.parts:
+            x[place] = own.finished(x[place])
+        return super().frame(x)
 
-        def fill(part: tuple[Window, Window, CameraData]) -> None:
+
+class _WindowedSteps:
+    def __init__(self, problem: HighlightProblem) -> None:
+        self._problem = problem
+
+    def _unclipped(self, step: Callable[[Window, ProximalData], Array]) -> LeastSquares:
+        """The least-squares problem that agrees with `step` in each window, given its place."""
+        samples = self._problem.samples
+        observed = image_of(planes_of(samples.observed).copy(), samples.observed.ndim)
+
+        def fill(part: tuple[Window, Window, CameraProblem]) -> None:
             window, place, own = part
-            observed[window] = own.unclipped(step(place, own))
+            z = own.operator.forward(step(place, own.steps()))
+            observed[window] = z - own.samples.gradient(z)
 
-        side_by_side(fill, self._parts)
-        return BlurData(self._blur, observed, self._camera.valid)
+        side_by_side(fill, self._problem.parts)
+        return self._problem.operator.least_squares(observed, samples.weights)
 
     def first_guess(self, weight: float, smoothness: float, chroma: float) -> Array:
         penalty = (weight, smoothness, chroma)
@@ -95,18 +107,12 @@ class HighlightData:
         plain = self._unclipped(lambda place, own: own.prox(point[place], *penalty))
         return plain.prox(point, *penalty)
 
-    def finished(self, x: Array) -> Array:
-        x = np.minimum(x, 1)
-        for _, place, own in self._parts:
-            x[place] = own.finished(x[place])
-        return x
 
-
-def camera_data(operator: Blur, camera: Camera) -> CameraData | HighlightData:
+def camera_problem(blur: Blur, camera: Camera, lamps: bool) -> Problem:
     """In windows, where that saves work."""
-    if camera.curve.linear and operator.scale == 1 and not operator.periodic:
-        windows = _windows(camera, 3 * max(operator.reach) + 8)
+    if camera.curve.linear and blur.scale == 1 and not blur.periodic:
+        windows = _windows(camera, 3 * max(blur.reach) + 8)
         cost = sum(math.prod(camera.observed[window].shape[:2]) + _SETUP for window in windows)
         if cost < _WORTHWHILE * math.prod(camera.observed.shape[:2]):
-            return HighlightData(operator, camera, windows)
-    return CameraData(operator, camera)
+            return HighlightProblem(blur, camera, windows)
+    return CameraProblem(blur, camera, lamps)

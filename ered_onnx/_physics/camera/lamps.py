@@ -8,29 +8,33 @@ is divided by the share of its light that those samples see.
 
 import numpy as np
 
-from ered_onnx._physics.blur.planes import PlaneBlur
+from ered_onnx._cores import side_by_side
+from ered_onnx._physics.blur.padded import PaddedBlur
 from ered_onnx._types import Array
 
-_SCREENING, _SETTLING = 4, 7  # steps before and after the suspects are raised
-_VEIL = 0.02  # light added everywhere, so that noise in the shadows makes no large ratio
+_SCREENING, _SETTLING = 4, 7  # steps before and after the likely lamps are raised to their bound
+_PEDESTAL = 0.02  # light added everywhere, so that noise in the shadows makes no large ratio
 _UNSEEN = 0.003  # the share of its light below which a pixel hardly moves
-_OVERSHOOT = 1.5
-_SUSPECT = (1.3, 1.7)
-_CROWDED = (0.25, 0.5)
+_OVERSHOOT = 1.5  # the power to which each update's factor is raised
+_SUSPECT = (1.3, 1.7)  # the light from which a pixel may be a lamp, and from which it surely is
+_CROWDED = (0.25, 0.5)  # the same for the share of clipped samples that makes an area a white sky
 
 
-def scene_light(blur: PlaneBlur, light: Array, seen: Array, clipped: Array, noise: float) -> Array:
+def scene_light(blur: PaddedBlur, light: Array, seen: Array, clipped: Array, noise: float) -> Array:
     """A rough deconvolution of `light` that is right about its lamps."""
 
-    def one(channel: PlaneBlur, part: slice) -> Array:
-        return _plane_light(channel, light[part], seen, clipped[part], noise)
+    def one(channel: tuple[PaddedBlur, slice]) -> Array:
+        own, part = channel
+        return _plane_light(own, light[part], seen, clipped[part], noise)
 
-    return np.concatenate(blur.by_channel(len(light), one))
+    return np.concatenate(side_by_side(one, blur.channels(len(light))))
 
 
-def _plane_light(blur: PlaneBlur, light: Array, seen: Array, clipped: Array, noise: float) -> Array:
-    veil = _VEIL + noise
-    light = np.maximum(light, 0) + veil
+def _plane_light(
+    blur: PaddedBlur, light: Array, seen: Array, clipped: Array, noise: float
+) -> Array:
+    pedestal = _PEDESTAL + noise
+    light = np.maximum(light, 0) + pedestal
 
     def gathered(samples: Array) -> Array:
         return np.maximum(blur.adjoint(samples), 0) + _UNSEEN
@@ -41,24 +45,24 @@ def _plane_light(blur: PlaneBlur, light: Array, seen: Array, clipped: Array, noi
             ahead = scene
             if step > 1:  # Nesterov's momentum, on the logarithm
                 ahead = scene * _power((scene / earlier).clip(0.5, 2), (step - 1) / (step + 2))
-            ratio = light / np.maximum(blur.forward(ahead), veil / 2)
-            pulling = seen * (~clipped | (ratio > 1))
-            factor = gathered(pulling * ratio) / (gathered(pulling) if any_clipped else coverage)
+            ratio = light / np.maximum(blur.forward(ahead), pedestal / 2)
+            counted = seen * (~clipped | (ratio > 1))
+            factor = gathered(counted * ratio) / (gathered(counted) if any_clipped else coverage)
             earlier, scene = scene, ahead * _power(factor, _OVERSHOOT)
         return scene
 
     coverage, any_clipped = gathered(seen), clipped.any()
     scene = improved(gathered(seen * light) / coverage, _SCREENING)
-    if scene.max() - veil < _SUSPECT[0]:
-        return scene - veil
+    if scene.max() - pedestal < _SUSPECT[0]:
+        return scene - pedestal
     # From below, a lamp grows ever more slowly as its streak reaches white. From above it settles
     # at once, and its light cannot exceed what the unclipped samples around it hold.
     most = coverage / gathered(seen * ~clipped / light)
     # Inside a white sky that bound is empty, and nothing would bring a pixel down again.
-    crowd = _neighbourhood(clipped.astype(light.dtype), blur.blur.kernel.shape[:2])
-    share = _ramp(scene - veil, *_SUSPECT) * (1 - _ramp(crowd, *_CROWDED))
+    crowd = _neighbourhood(clipped.astype(light.dtype), blur.kernel_shape)
+    share = _ramp(scene - pedestal, *_SUSPECT) * (1 - _ramp(crowd, *_CROWDED))
     scene *= np.maximum(most / scene, 1) ** share
-    return improved(scene, _SETTLING) - veil
+    return improved(scene, _SETTLING) - pedestal
 
 
 def _power(base: Array, exponent: float) -> Array:

@@ -9,8 +9,7 @@ from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
 from ered_onnx._physics import tone
 from ered_onnx._physics.blur.operator import Blur, grey, inverse_reach
-from ered_onnx._physics.camera.exposure import Camera
-from ered_onnx._physics.problem import Problem
+from ered_onnx._physics.camera.highlights import camera_problem
 from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
@@ -21,6 +20,7 @@ from ered_onnx._tasks.methods import (
     Iterates,
     fitted_table,
     partly_quantised,
+    posed,
     solver,
     with_fitted_steps,
 )
@@ -74,11 +74,13 @@ class BlurTask(OpticalTask):
                 plan = plan.choosing(kernel=grey(settings.kernel))
                 plan = plan.noting("the image is grey, so the kernel's channels are averaged")
         observation, kernel = plan.observation, plan.settings.kernel
-        assert observation.defect_test
+        observation = replace(observation, grid=_blur_grid(kernel, scale))
+        if observation.defect_test is None:
+            return replace(plan, observation=observation)
         # Through a blur, no point of the scene can stand out by more than the kernel's peak.
         least = min(_FAINTEST_DEFECT + scale**2 * float(kernel.max()), SHARP_DETAIL)
-        test, grid = replace(observation.defect_test, least=least), _blur_grid(kernel, scale)
-        return replace(plan, observation=replace(observation, grid=grid, defect_test=test))
+        test = replace(observation.defect_test, least=least)
+        return replace(plan, observation=replace(observation, defect_test=test))
 
     def model(self, settings: Settings) -> str:
         return LARGE_PHOTO_NET if settings.quality == "best" else PHOTO_NET
@@ -95,17 +97,18 @@ class BlurTask(OpticalTask):
         scale, stages = self.scale(settings), None
         kind = (scale, tile.periodic, observed.dtype.name)
         blur = Blur(settings.kernel, observed.shape, *kind, tile.extent)
-        problem = Problem(blur, camera.likelihood(plan, observed, valid, prior))
+        if shot := camera.camera_of(plan, observed, valid, prior):
+            problem, headroom = camera_problem(blur, shot, prior.scheduled), shot.headroom
+        else:
+            problem, headroom = posed(plan, blur, observed, valid), 1
         denoise: Denoise = prior.denoise_image
-        headroom = problem.likelihood.headroom if isinstance(problem.likelihood, Camera) else 1
         if prior.scheduled:
             noise = max(plan.noise, schedule.LEAST_NOISE)
             stages = schedule.stages(fitted_table(settings, prior), noise, settings.kernel, scale)
             denoise = partly_quantised(prior, plan, observed, stages[-1].sigma / headroom)
         if headroom > 1:
             denoise = _dimmed(denoise, headroom)
-        iterates = solver(problem, denoise, settings, plan.per_level, stages)
-        return problem.frame(problem.start()), map(problem.frame, iterates)
+        return solver(problem, denoise, plan, stages)
 
     def observe(self, clean: Array, settings: Settings) -> tuple[Array, Grid]:
         scale, (kernel, _) = self.scale(settings), loaded_kernel(settings.kernel)

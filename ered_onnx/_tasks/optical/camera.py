@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from ered_onnx._measures.tone_evidence import tone_evidence
 from ered_onnx._physics import tone
 from ered_onnx._physics.camera.exposure import Camera
-from ered_onnx._physics.problem import Gaussian
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
 from ered_onnx._solvers.schedule import LEAST_NOISE
@@ -27,6 +26,7 @@ def with_tone_curve(plans: Sequence[Plan], prior: Prior) -> list[Plan]:
     first = next((plan for plan in plans if plan.settings.kernel.size > 1), plans[0])
     usual = "auto" if prior.scheduled and first.observation.grid.scale == 1 else "none"
     asked = first.settings.tone_curve or usual
+    asked = "none" if first.likelihood else asked
     if asked != "auto":
         return [plan.choosing(tone_curve=asked) for plan in plans]
     chosen = _chosen(first)
@@ -64,8 +64,8 @@ def ceiling_of(observation: Observation) -> float:
     return 1 - (_LOSSY_SLACK if observation.lossy else _SLACK)
 
 
-def likelihood(plan: Plan, observed: Array, valid: Array | None, prior: Prior) -> Gaussian | Camera:
-    """For one tile. It is the plain one wherever that is right, since it costs much less."""
+def camera_of(plan: Plan, observed: Array, valid: Array | None, prior: Prior) -> Camera | None:
+    """For one tile. None wherever least squares is right, since that costs much less."""
     curve, stated = tone.named(plan.settings.tone_curve or "none"), plan.observation.tone
     inexact = not curve.linear and ("kernel" in plan.estimated or bool(stated and stated.camera))
     noise, ceiling = max(plan.noise, LEAST_NOISE), ceiling_of(plan.observation)
@@ -73,4 +73,4 @@ def likelihood(plan: Plan, observed: Array, valid: Array | None, prior: Prior) -
     # With no curve, Algorithm 1 and super-resolution stay as the paper has them.
     deblurring = prior.scheduled and plan.observation.grid.scale == 1
     needed = not curve.linear or (deblurring and camera.overexposed)
-    return camera if needed else Gaussian(observed, valid)
+    return camera if needed and plan.likelihood is None else None

@@ -9,12 +9,12 @@ from ered_onnx._grid import Grid
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
 from ered_onnx._physics import whitening
-from ered_onnx._physics.problem import Gaussian, Problem
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
+from ered_onnx._solvers import annealing
 from ered_onnx._solvers.equivariant import equivariant_means
-from ered_onnx._tasks.methods import Iterates, group_size, partly_quantised, solver
+from ered_onnx._tasks.methods import Iterates, group_size, partly_quantised, posed, solver
 from ered_onnx._tasks.optical.task import OpticalTask
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array, Denoise
@@ -60,15 +60,18 @@ class Denoising(OpticalTask):
         return sight + (whitening.REACH if isinstance(plan, _CameraPlan) else 0)
 
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
-        return plan.choosing(iterations=plan.settings.iterations or group_size(plan.settings))
+        usual = annealing.LEVELS if plan.settings.likelihood else group_size(plan.settings)
+        return plan.choosing(iterations=plan.settings.iterations or usual)
 
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
         plan, settings = tile.plan, tile.plan.settings
         denoise: Denoise = prior.denoise_image
         assert settings.transform and settings.iterations
         if settings.method != "fast":
-            problem = Problem(None, Gaussian(observed, valid))
-            return observed, solver(problem, denoise, settings, plan.per_level, None)
+            return solver(posed(plan, None, observed, valid), denoise, plan, None)
+        if settings.likelihood:  # whose noise no single call can be told of
+            stages = annealing.stages(plan.noise, count=settings.iterations)
+            return solver(posed(plan, None, observed, valid), denoise, plan, stages)
         sigma = plan.noise if settings.sigma is None else settings.sigma * plan.per_level
         transform, count = named(settings.transform), settings.iterations
 

@@ -13,6 +13,7 @@ from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
 from ered_onnx._records.totals import Totals
+from ered_onnx._tasks.likelihood import with_own_likelihood
 from ered_onnx._tasks.methods import Iterates
 from ered_onnx._tasks.optical.calibration import Calibration, calibrate
 from ered_onnx._tasks.prior import Prior
@@ -37,7 +38,9 @@ class OpticalTask(Task):
                 per_level=calibration.per_level,
             )
             plan = self.describe(self.with_sample(plan, calibration), prior)
-            if settings.noise is None:
+            if settings.likelihood:
+                plan = with_own_likelihood(plan, calibration.sample)
+            elif settings.noise is None:
                 plan = self.with_noise(plan, _patches(calibration, plan))
             plans.append(plan)
         return plans

@@ -7,8 +7,9 @@ from itertools import islice
 
 import numpy as np
 
-from ered_onnx._physics.problem import Gamma, Problem
-from ered_onnx._physics.speckle import LOG_GAIN, in_logs, log_deviation
+from ered_onnx._physics.problem import Problem
+from ered_onnx._physics.samples import Samples
+from ered_onnx._physics.speckle import LOG_GAIN, LogSpeckle, in_logs, log_bias, log_deviation
 from ered_onnx._records.plan import Plan
 from ered_onnx._solvers import schedule
 from ered_onnx._solvers.equivariant import draws, running_mean
@@ -62,6 +63,10 @@ def radar_iterates(logs: Array, plan: Plan, prior: Prior) -> Iterates:
             sigma = deviation * (1 + sum(settings.correlation) / 2)
             stages = [replace(stage, sigma=sigma) for stage in stages]
     base = out_of_range(logs)
-    data = Problem(None, Gamma(logs - base, settings.looks))
-    iterates = solver(data, in_logs(prior.denoise), settings, plan.per_level / LOG_GAIN, stages)
-    return logs, (x + base for x in iterates)
+    samples = Samples(logs - base, LogSpeckle(settings.looks))
+    unbiased = samples.observed - log_bias(settings.looks) if settings.method == "fast" else None
+    problem, plan = (
+        Problem(None, samples, guess=unbiased),
+        replace(plan, per_level=plan.per_level / LOG_GAIN),
+    )
+    return logs, (x + base for x in solver(problem, in_logs(prior.denoise), plan, stages)[1])

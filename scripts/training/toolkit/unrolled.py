@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ered_onnx._arrays import NUMPY
 from ered_onnx._physics.blur.deconvolution import Convolution, Deconvolution
+from ered_onnx._physics.linear import ProximalData
 from ered_onnx._physics.speckle import LOG_GAIN, SpeckleData, in_logs, log_deviation
 from ered_onnx._solvers import schedule
-from ered_onnx._solvers.fast import ProximalData, fast
+from ered_onnx._solvers.fast import fast
 from ered_onnx._types import Array
 from ered_onnx.transforms import Identity
 from toolkit.arrays import TORCH

@@ -1,0 +1,76 @@
+"""An observation with its likelihood: the data term as a function of z = Ax."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ered_onnx._lazy import lazy
+from ered_onnx._types import Array
+from ered_onnx.likelihoods import Gaussian, Likelihood
+
+#: ½(z − y)², in which the noise level is left to the solver's weights.
+LEAST_SQUARES = Gaussian(1.0)
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Σ weights · ℓ(z, y), in which a clipped sample counts only while z is below its y."""
+
+    observed: Array
+    likelihood: Likelihood = LEAST_SQUARES
+    #: They broadcast to `observed`. A hole has 0 or False, and a finite fill in `observed`.
+    weights: Array | None = None
+    clipped: Array | None = None
+
+    @classmethod
+    def with_holes(
+        cls, observed: Array, valid: Array | None, likelihood: Likelihood = LEAST_SQUARES
+    ) -> "Samples":
+        """`valid` marks the observed samples, or the observed pixels of an H×W×3 image."""
+        if valid is None or valid.all():
+            return cls(observed, likelihood)
+        return cls(observed, likelihood, valid if valid.ndim == observed.ndim else valid[..., None])
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether this is ½‖z − y‖² over the samples that are not holes."""
+        unweighted = self.weights is None or self.weights.dtype == bool
+        return self.likelihood is LEAST_SQUARES and unweighted and self.clipped is None
+
+    def rearranged(self, move: Callable[[Array], Array]) -> "Samples":
+        """The same, with each array cut or laid out by `move`."""
+        arrays = (self.observed, self.weights, self.clipped)
+        observed, weights, clipped = (None if x is None else move(x) for x in arrays)
+        assert observed is not None
+        return replace(self, observed=observed, weights=weights, clipped=clipped)
+
+    def _counted(self, z: Array) -> Array:
+        return z if self.clipped is None else np.where(self.clipped, z.clip(max=self.observed), z)
+
+    def _weighted(self, terms: Array) -> Array:
+        return terms if self.weights is None else terms * self.weights
+
+    def value(self, z: Array) -> float:
+        return float(self._weighted(self.likelihood.value(self._counted(z), self.observed)).sum())
+
+    def gradient(self, z: Array) -> Array:
+        return self._weighted(self.likelihood.gradient(self._counted(z), self.observed))
+
+    def prox(self, weight: float) -> Callable[[Array], Array]:
+        """From a point to the z that minimises value(z) + weight/2 · ‖z − point‖²."""
+        each = weight if self.weights is None else weight * self._inverse_weights
+
+        def nearest(point: Array) -> Array:
+            z = self.likelihood.prox(point, self.observed, each)
+            if self.clipped is not None:
+                np.maximum(z, point, out=z, where=self.clipped)
+            return z
+
+        return nearest
+
+    @lazy
+    def _inverse_weights(self) -> Array:
+        """Finite in a hole too, so that no formula meets infinity."""
+        assert self.weights is not None
+        return 1 / np.maximum(self.weights, 1e-10, dtype=self.observed.real.dtype)
