@@ -89,7 +89,8 @@ def test(arguments: list[str]) -> None:
     python("-m", "ruff", "check", ".")
     python("-m", "ruff", "format", "--check", ".")
     check_types()
-    python("-m", "pytest", *arguments)
+    call(PYTHON.with_stem("lint-imports"), "--no-cache", folder=ROOT)
+    python("-m", "pytest", *(arguments or ["-n", "auto", "--maxprocesses", "4"]))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """docs/api.md names all that is public and nothing else, with today's signatures."""
 
 import dataclasses
+import doctest
 import inspect
 import re
 from importlib import import_module
@@ -9,13 +10,16 @@ from pathlib import Path
 import pytest
 
 import ered_onnx
-from ered_onnx import errors, transforms
+from ered_onnx import errors, likelihoods, transforms
 from ered_onnx._records import choices
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
 SECTIONS = dict(re.findall(r"^### (\S+)\n(.*?)(?=^#|\Z)", PAGE, re.M | re.S))
 ERRORS = {name for name in vars(errors) if name.endswith("Error")}
-MODULES = {"ered_onnx.errors": ERRORS, "ered_onnx.transforms": set(transforms.__all__)}
+MODULES = {"ered_onnx.errors": ERRORS} | {
+    m.__name__: {*m.__all__} for m in (likelihoods, transforms)
+}
+PROTOCOLS = ("Likelihood", "Operator", "Transform")
 # Some attributes exist only on an instance.
 ARGUMENTS = {"Denoiser": (None, "cpu"), "EquivariantDenoiser": (print, "flip")}
 
@@ -59,7 +63,24 @@ def test_signatures_and_members_are_those_of_the_code(public):
             assert f"```text\n{signature(name, thing)}\n```" in SECTIONS[name]
         if inspect.isclass(thing):
             assert listed(name) == members(thing), name
-            assert name in (*ARGUMENTS, "Operator", "Transform") or dataclasses.is_dataclass(thing)
+            assert name in (*ARGUMENTS, *PROTOCOLS) or dataclasses.is_dataclass(thing)
+
+
+def test_public_functions_describe_their_parameters_and_their_examples_run(
+    public, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    runner, faults = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), []
+    for name, thing in (public | {n: getattr(likelihoods, n) for n in likelihoods.__all__}).items():
+        text = inspect.getdoc(thing) or ""
+        if inspect.isfunction(thing):
+            section = text.partition("Parameters\n----------")[2]
+            described = set(re.findall(r"\w+", " ".join(re.findall(r"^\S[^:\n]*", section, re.M))))
+            faults += [(name, p) for p in inspect.signature(thing).parameters if p not in described]
+            faults += [(name, "has no example")] * (">>>" not in text)
+        examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+        faults += [(name, "fails")] * runner.run(examples).failed
+    assert not faults
 
 
 @pytest.mark.parametrize("module", MODULES)

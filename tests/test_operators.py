@@ -33,7 +33,7 @@ def smooth(image, sigma):
     return ndimage.gaussian_filter(image, 0.6, axes=(0, 1))
 
 
-@pytest.mark.parametrize(("number", "least"), [(0, 32), (1, 35)])
+@pytest.mark.parametrize(("number", "least"), [(0, 32), (1, 35), (2, 32), (3, 26)])
 def test_the_manuals_examples_work_with_both_methods(monkeypatch, number, least):
     monkeypatch.chdir(ROOT)
     names = {}
@@ -43,6 +43,12 @@ def test_the_manuals_examples_work_with_both_methods(monkeypatch, number, least)
     assert result.psnr > least
     operator = result.settings.operator
     how = {"noise": 1, "method": "ered", "iterations": 10, "reference": clean}
+    if operator is None:
+        observed = names.get("spotted", names.get("speckled"))
+        assert result.psnr > psnr(observed, clean) + 6
+        result = restore(observed, "deblur", **names["how"], **how | {"noise": None})
+        assert result.psnr > psnr(observed, clean) + 3
+        return
     steps = restore(operator.forward(clean), operator, **how).steps
     assert len(steps) == 10 and steps[-1].psnr > least - 2
 

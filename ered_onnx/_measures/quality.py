@@ -42,8 +42,18 @@ def decibels(mean_squared_error: float) -> float:
 def psnr(picture: ArrayLike, reference: ArrayLike, peak: float | None = None) -> float:
     """The peak signal-to-noise ratio in dB, with both images clipped to [0, `peak`].
 
-    Without a `peak`, each has that of its type, which is 1 for floats. Pixels that are NaN or
-    masked in the reference do not count.
+    Parameters
+    ----------
+    picture, reference : array_like
+        The image and its truth. Pixels that are NaN or masked in the reference do not count.
+    peak : float, optional
+        White. By default each image has that of its type, which is 1 for floats.
+
+    Examples
+    --------
+    >>> import numpy as np, ered_onnx
+    >>> round(ered_onnx.psnr(np.full((8, 8), 0.6), np.full((8, 8), 0.5)), 3)
+    20.0
     """
     x, y, known = _pair(picture, reference, peak)
     return decibels(float(np.mean((x - y)[known] ** 2, dtype=np.float64)))
@@ -68,7 +78,18 @@ def similarity(image: Array, reference: Array) -> Array:
 def ssim(picture: ArrayLike, reference: ArrayLike, peak: float | None = None) -> float:
     """Structural similarity (Wang et al., 2004), with their 11×11 Gaussian window.
 
-    The images and `peak` are read as by `psnr`.
+    Parameters
+    ----------
+    picture, reference : array_like
+        The image and its truth, of at least 11×11 pixels.
+    peak : float, optional
+        White, as for `psnr`.
+
+    Examples
+    --------
+    >>> import numpy as np, ered_onnx
+    >>> round(ered_onnx.ssim(np.eye(16), np.eye(16)), 6)
+    1.0
     """
     x, y, known = _pair(picture, reference, peak)
     local = similarity(x, y)

@@ -32,14 +32,36 @@ def degrade(
     exposure: float | None = None,
     camera_noise: bool = False,
 ) -> Array:
-    """A float observation of `clean` for `task`. Most arguments are `restore`'s.
+    """Simulate an observation of a clean image.
 
-    With a `tone_curve` the blur happens in linear light. `exposure` multiplies that light, and
-    clips the observation at black and white; without it nothing is clipped. `camera_noise` makes
-    the noise correlated, coloured and dependent on brightness, with `noise` its level at mid-grey.
+    Parameters
+    ----------
+    clean : array_like
+        H×W or H×W×3, or H×W for radar.
+    task : str
+        "deblur", "sr", "denoise" or "despeckle".
+    kernel, noise, boundary, scale, looks, correlation, sar, seed : optional
+        As in `Settings`. With open borders the scene is continued by its mirror image, so the
+        size is kept. For "sr", rows and columns beyond a multiple of the scale are dropped.
+    tone_curve : str or float, optional
+        With one, the blur happens in linear light.
+    exposure : float, optional
+        Multiplies that light, and clips the observation at black and white. Without it nothing
+        is clipped.
+    camera_noise : bool
+        Makes the noise correlated, coloured and dependent on brightness, with `noise` its level
+        at mid-grey.
 
-    With open borders the scene is continued by its mirror image, so the size is kept. For "sr",
-    rows and columns beyond a multiple of the scale are dropped.
+    Returns
+    -------
+    numpy.ndarray
+        Floats, with white at 1 for an image of whole numbers.
+
+    Examples
+    --------
+    >>> import numpy as np, ered_onnx
+    >>> ered_onnx.degrade(np.ones((32, 48)), "sr", scale=4, noise=1).shape
+    (8, 12)
     """
     settings = Settings(
         task=task,
