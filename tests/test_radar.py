@@ -8,7 +8,7 @@ import rasterio
 from rasterio.transform import Affine
 from scipy import ndimage
 
-from ered_onnx import Denoiser, InputError, degrade, psnr, restore
+from ered_onnx import Denoiser, InputError, degrade, psnr, restore, restore_file
 from ered_onnx._tasks.radar import despeckle
 
 SPECKLES = [(1, 0), (4, 0), (1, 0.46), (4, 0.6)]
@@ -183,6 +183,45 @@ def test_a_very_deep_fade_leaves_no_spot(depth):
     faded = observed.copy()
     faded[31, 32] = 10 ** (-depth / 10)
     assert abs(decibels(despeckled(faded) / despeckled(observed))).max() < 1
+
+
+GRD = {"TIFFTAG_IMAGEDESCRIPTION": "Sentinel-1A IW GRD HR L1"}
+OPERA = "OPERA_L2_RTC-S1_T009-019294-IW2_20240123T084748Z_20240123T162136Z_S1A_30_v1.0_VH.tif"
+
+
+@pytest.mark.parametrize(
+    ("name", "tags", "dtype", "shown", "taken", "warned"),
+    [
+        ("a.tif", GRD, "uint16", 4, 4.4, False),
+        ("a.tif", GRD, "uint16", 2, 4.4, True),
+        ("a.tif", GRD, "uint16", 20, None, False),
+        ("S1A_IW_GRDH_Cal.data/a.tif", {}, "float32", 2, 4.4, True),
+        ("S1A_IW_GRDH_and_others/a.tif", {}, "float32", 2, None, False),
+        ("S1A_EW_GRDM_1SDH.SAFE/measurement/a.tiff", {}, "uint16", 10, 10.7, False),
+        ("a.tif", {"ENL": "6.5"}, "float32", 6, 6.5, False),
+        ("a.tif", {"ENL": "nan", "EQUIVALENT_NUMBER_OF_LOOKS": "many"}, "float32", 2, None, False),
+        ("a.tif", {}, "complex64", 1, 1, False),
+        (OPERA, {}, "float32", 3, 8.2, True),
+        (OPERA, {}, "float32", 8, None, False),
+        ("S1B_IW_20200101T010101_DVP_RTC30_G_gpuned_AB12_VV.tif", {}, "float32", 3, 8.2, True),
+    ],
+)
+def test_a_product_gives_its_looks(tmp_path, name, tags, dtype, shown, taken, warned):
+    source = tmp_path / name
+    source.parent.mkdir(parents=True, exist_ok=True)
+    place = {"crs": "EPSG:32631", "transform": Affine(30, 0, 6e5, 0, -30, 58e5)}
+    with rasterio.open(source, "w", "GTiff", 64, 64, 1, dtype=dtype, **place) as raster:
+        raster.write((speckled(np.full((64, 64), 1e5), shown) ** 0.5).astype(dtype), 1)
+        raster.update_tags(**tags)
+    how = {"sar": "amplitude", "quality": "draft"}
+    run = restore_file(source, tmp_path / "out.tif", "despeckle", **how)[""]
+    assert run.settings.looks == (taken or pytest.approx(shown, rel=0.15))
+    assert ("looks" in run.estimated) == (taken is None)
+    warnings = [note for note in run.notes if "texture" in note]
+    assert ["--looks" in note and "--series" in note for note in warnings] == [True] * warned
+    if warned:
+        given = restore_file(source, tmp_path / "out.tif", "despeckle", looks=3, **how)[""]
+        assert given.settings.looks == 3 and not given.notes
 
 
 def test_the_models_do_not_follow_the_default_for_images(fields):

@@ -107,8 +107,45 @@ def test_dates_may_differ_in_gain_looks_and_holes():
 
 
 def test_a_repeated_date_brings_no_looks():
-    clean = dates(4)
-    assert gains(np.repeat(speckled(clean[:1]), 4, 0), clean)[0].min() > -0.5
+    clean = dates(3, (64, 64))
+    observed = speckled(clean)
+    assert gains(np.repeat(observed[:1], 3, 0), clean)[0].min() > -0.01
+    result = together(np.stack([observed[0], 3 * observed[0], observed[1]]))
+    assert result.notes == ("date 1 repeats an earlier date",)
+    assert abs(decibels(result.image[::2] / together(observed[:2]).image)).mean() < 0.05
+
+
+def textured(count, looks, correlation, deviation, width):
+    """Dates of unchanged ground whose texture has this deviation in dB, and that ground."""
+    texture = ndimage.gaussian_filter(np.random.default_rng(1).standard_normal((64, 128)), width)
+    clean = ground(0, texture.shape) * 10 ** (deviation / 10 * texture / texture.std())
+    speckle = {"looks": looks, "correlation": correlation, "sar": "intensity"}
+    observed = [ered_onnx.degrade(clean, "despeckle", seed=n + 2, **speckle) for n in range(count)]
+    return np.float32(observed), clean
+
+
+@pytest.mark.parametrize(
+    "case", [(2, 1, 0, 4, 0), (4, 8, 0.5, 2, 0), (3, 50, 0, 3, 1), (8, 4, 0.5, 3, 0.6)]
+)
+def test_shared_texture_is_kept_and_not_counted_as_speckle(case):
+    observed, clean = textured(*case)
+    result = together(observed)
+    assert result.settings.looks == pytest.approx(case[1], rel=0.2)
+    assert result.settings.correlation == pytest.approx([case[2]] * 2, abs=0.1)
+    errors = np.log(result.image / clean).var((1, 2))
+    assert errors.max() < np.log(observed.mean(0) / clean).var()
+    assert abs(decibels(result.image.mean() / observed.mean())) < 0.1
+
+
+def test_events_stay_on_their_dates_over_texture():
+    observed, clean = textured(4, 8, 0.3, 2, 0)
+    clean, flood, ship = np.stack([clean] * 4), np.s_[0, 10:40, 60:100], np.s_[1, 50:53, 20:23]
+    for stack in (observed, clean):
+        stack[flood] /= 9
+        stack[ship] *= 30
+    error = decibels(together(observed).image / clean)
+    assert abs(error[:, *flood[1:]].mean((1, 2))).max() < 0.3
+    assert abs(error[:, *ship[1:]].mean((1, 2))).max() < 1.5
 
 
 def test_a_blank_date_comes_back_and_leaves_the_other_as_if_alone():
@@ -277,6 +314,7 @@ def test_a_series_that_release_1_1_0_left_unfinished_goes_on_and_is_scored_whole
         assert (result[:, :200] == 7).all() and result[:, 200:].mean() > 100
         expected = psnr(result**0.5, clean**0.5, clean.max() ** 0.5)
         assert outcome.runs[""].psnr == pytest.approx(expected)
+        assert "release 1.1.0" in outcome.runs[""].notes[-1]
     assert not list(target.glob("*.series"))
 
 
@@ -289,7 +327,7 @@ def test_a_safe_product_has_only_its_measurements_restored(run, tmp_path):
         Image.fromarray(numbers.astype(np.uint8)).save(product / "preview" / name)
     outcome = run("restore", product, "-o", tmp_path / "out", "--task", "despeckle")
     assert outcome.status == 0 and "1 restored" in outcome.out and "2 .png" in outcome.out
-    expected = restore(numbers, "despeckle", sar="amplitude").image
+    expected = restore(numbers, "despeckle", sar="amplitude", looks=4.4).image
     np.testing.assert_array_equal(
         load(tmp_path / "out/measurement/s1a-iw-grd-vv.tiff")[0], expected
     )

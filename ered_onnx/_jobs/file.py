@@ -87,6 +87,8 @@ def observations_of(image: ImageFile) -> list[Observation]:
             bayer=page.frame.bayer,
             units=products.units(image),
             modulus=image.is_complex,
+            stated_looks=products.stated_looks(image, page),
+            nominal_looks=products.nominal_looks(image),
         )
         for page in image.pages
     ]

@@ -5,16 +5,31 @@ its bands in `NAME.data`, beside grids of latitudes and angles.
 """
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ered_onnx._files.images import ImageFile
+from ered_onnx._files.pages import Page
 from ered_onnx.errors import InputError
 
 _RASTERS, _TIE_POINTS = "measurement", "tie_point_grids"
+# The ENL of Sentinel-1 GRD products by mode and resolution class, from ESA's product definition.
+_GRD_LOOKS = {
+    "SM": {"F": 3.7, "H": 29.7, "M": 398.4},
+    "IW": {"H": 4.4, "M": 81.8},
+    "EW": {"H": 2.7, "M": 10.7},
+}
+# As in a product's name, S1A_IW_GRDH, and in its TIFFs' description, Sentinel-1A IW GRD HR L1.
+_GRD = re.compile(r"(?:S1[A-Z]|Sentinel-1[A-Z]?)[_ ](IW|EW|SM|S[1-6])[_ ]GRD ?([FHM])")
+# OPERA's and HyP3's terrain-corrected Sentinel-1, with the side of a pixel in metres.
+_RTC = re.compile(r"OPERA_L2_RTC-S1_\w+-\w+-IW\w+_S1[A-Z]_(\d\d)_|S1[A-Z]_IW_\w+_RTC(\d\d)_")
+_IW_CELL = 5 * 22  # m² of ground in the resolution cell of one look
+_ENL_TAG = re.compile(r"(.*_)?(ENL|EQUIVALENT_?NUMBER_?OF_?LOOKS|LOOKS_EQUIVALENT_NUMBER)", re.I)
 
 
 def _absolute(path: Path) -> Path:
@@ -72,3 +87,32 @@ def units(image: ImageFile) -> str | None:
         return image.units
     plain = image.frames[0].dtype == np.uint16 and _is_raster(image.path)
     return "amplitude" if plain and _product(image.path) else None
+
+
+def _grd_looks(*texts: str) -> float | None:
+    found = next(filter(None, map(_GRD.search, texts)), None)
+    return _GRD_LOOKS.get(found[1], _GRD_LOOKS["SM"]).get(found[2]) if found else None
+
+
+def stated_looks(image: ImageFile, page: Page) -> float | None:
+    """The ENL in a band's or a file's tags, or that of a GRD which still holds its own numbers."""
+    frame, geo = page.frame, page.frame.geo
+    band = geo.bands[page.channels.start].tags[None] if geo and geo.bands else {}
+    for key, value in [*band.items(), *geo.tags[None].items()] if geo else []:
+        with suppress(ValueError):
+            if _ENL_TAG.fullmatch(key) and 0.1 <= float(value) <= 10_000:
+                return float(value)
+    if not image.radar or frame.dtype != np.uint16:
+        return None
+    product = _product(image.path) if _is_raster(image.path) else None
+    return _grd_looks(frame.description, product.name if product else "")
+
+
+def nominal_looks(image: ImageFile) -> float | None:
+    """The ENL that the file has at least, if its name or its product's tells how it was made."""
+    path = _absolute(image.path)
+    folders = [x.name for x in path.parents[:2] if x.suffix.upper() in (".SAFE", ".DATA")]
+    names = "/".join([path.name, *folders])
+    if found := _RTC.search(names):
+        return round(max(int(found[1] or found[2]) ** 2 / _IW_CELL, 1), 1)
+    return _grd_looks(image.frames[0].description, names)

@@ -91,6 +91,11 @@ def _date_records(name: str, plan: Plan, run: Run, totals: Totals, spool: Spool)
     notes = [f"one of {count} dates{f' of {name}' * bool(name)}"]
     if spool.resumed:
         notes.append(f"an earlier run had made {spool.resumed} of {run.tiles} tiles")
+    if spool.outdated:
+        notes.append(
+            "the first tiles are from release 1.1.0, which keeps less texture: for an even result, "
+            "delete the outputs and run again"
+        )
     return [
         replace(
             run,

@@ -19,7 +19,8 @@ from ered_onnx._files.frames import SharedFile
 from ered_onnx._types import Array
 from ered_onnx.errors import OutputError
 
-FORMAT_VERSION = 1
+# Version 1 is laid out alike, but its tiles were made by release 1.1.0, which lost shared texture.
+FORMAT_VERSION = 2
 _HEADER = 512  # bytes, which a disk writes whole
 
 
@@ -34,9 +35,10 @@ class Spool:
         with suppress(OSError, ValueError, KeyError, TypeError), path.open("rb") as file:
             found = json.loads(file.read(_HEADER))
             done = int(found["tiles"])
-            if found == self._header | {"tiles": done} and path.stat().st_size == self._size:
-                self.done = done
-        self.resumed = self.done
+            known = found["key"] == key and found["format_version"] in (1, FORMAT_VERSION)
+            if known and done > 0 and path.stat().st_size == self._size:
+                self.done, self._header = done, found
+        self.resumed, self.outdated = self.done, self._header["format_version"] == 1
         if not self.done:
             self._create()
 

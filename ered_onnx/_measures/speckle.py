@@ -32,17 +32,21 @@ def _mean(values: Array, axis: tuple[int, ...] | None = None) -> Array:
         return np.where(known, values, 0).sum(axis) / known.sum(axis)
 
 
-def _cut(patches: Array, tall: int, wide: int) -> Array:
+def cut(patches: Array, tall: int, wide: int) -> Array:
     """N×H×W as N×(H/tall)×(W/wide)×tall×wide."""
     count, down, across = len(patches), patches.shape[1] // tall, patches.shape[2] // wide
     cells = patches[:, : down * tall, : across * wide].reshape(count, down, tall, across, wide)
     return cells.swapaxes(2, 3)
 
 
-def _variogram(blocks: Array, axis: int) -> Array:
-    """Along an axis: one row for each block, and one column for each lag."""
-    lines = np.moveaxis(blocks, axis, 1)
-    return np.stack([_mean((lines[:, d:] - lines[:, :-d]) ** 2, (1, 2)) / 2 for d in _LAGS], 1)
+def _variograms(first: Array, second: Array) -> Array:
+    """The cross-variograms of two sets of N×h×w blocks, as N × (down, across) × lags."""
+
+    def along(a: Array, b: Array) -> Array:
+        products = ((a[:, d:] - a[:, :-d]) * (b[:, d:] - b[:, :-d]) for d in _LAGS)
+        return np.stack([_mean(product, (1, 2)) / 2 for product in products], 1)
+
+    return np.stack([along(first, second), along(first.swapaxes(1, 2), second.swapaxes(1, 2))], 1)
 
 
 def _looks(variance: float) -> float:
@@ -60,18 +64,25 @@ def _intensity_correlation(of_logs: float, looks: float) -> float:
 
 
 def estimate_speckle(
-    logs: Array, corners: Array, known_looks: float | None = None
+    logs: Array,
+    corners: Array,
+    known_looks: float | None = None,
+    ratios: tuple[Array, Array] | None = None,
 ) -> Speckle | None:
-    """From N×h×w patches of log intensity at `corners`, NaN at nodata. None if too few pixels."""
+    """From N×h×w patches of log intensity at `corners`, NaN at nodata. None if too few pixels.
+
+    `ratios` are `logs` less those of another date, and less those of a third. The ground cancels in
+    them, and all that the two have in common is this date's speckle, which is then measured there.
+    """
     if not len(logs) or min(logs.shape[1:]) < 8:
         return None
     tall, wide = (min(BLOCK, side) for side in logs.shape[1:])
-    blocks = _cut(logs, tall, wide)
+    blocks = cut(logs, tall, wide)
     places = (
         np.moveaxis(np.indices(blocks.shape[1:3]), 0, 2) * (tall, wide) + corners[:, None, None]
     )
     blocks, places = blocks.reshape(-1, tall, wide), places.reshape(-1, 2)
-    variograms = np.stack([_variogram(blocks, 1), _variogram(blocks, 2)], 1)
+    variograms = _variograms(blocks, blocks)
     filled = np.mean(~np.isnan(blocks), (1, 2))
     usable = (filled >= 0.9 * filled.max()) & (variograms > 0).all((1, 2))
     if not usable.any():
@@ -79,13 +90,19 @@ def estimate_speckle(
     blocks, places, variograms = blocks[usable], places[usable], variograms[usable]
 
     # Homogeneity is judged by coarse means, which hold little of the speckle that is then measured.
-    coarse = _mean(_cut(blocks, 4, 4), (3, 4))
+    coarse = _mean(cut(blocks, 4, 4), (3, 4))
     variance = _mean((coarse - _mean(coarse, (1, 2))[:, None, None]) ** 2, (1, 2))
     homogeneous = variance <= 2.5 * np.quantile(variance, 0.08)
     # A point target barely moves a mean of logs, but it is far outside any speckle.
     total = variograms[..., 2:].mean((1, 2))
     homogeneous &= total <= 1.6 * np.median(total[homogeneous])
-    curves = variograms[homogeneous].mean(0)
+    variograms = variograms[homogeneous]
+    if ratios:
+        pair = (cut(x, tall, wide).reshape(-1, tall, wide)[usable][homogeneous] for x in ratios)
+        variograms = _variograms(*pair)
+    curves = _mean(variograms, (0,))
+    if not (curves > 0).all():
+        return None
 
     # The sill is the far lags' line, taken back to where a smooth scene has not begun to rise.
     far = curves.mean(0)[2:]

@@ -36,6 +36,9 @@ class Observation:
     #: Radar: the units that the file states, and whether these are the moduli of complex values.
     units: str | None = None
     modulus: bool = False
+    #: Radar: the ENL that the file states, and the least that its kind of product has.
+    stated_looks: float | None = None
+    nominal_looks: float | None = None
 
     #: On the scale of `values`.
     black: float = 0.0

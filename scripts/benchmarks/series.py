@@ -12,13 +12,24 @@ from pathlib import Path
 import click
 import numpy as np
 from PIL import Image
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 import ered_onnx
 from ered_onnx._types import Array
 
 SIDE = 256
 FIELD, SHIP = np.s_[60:120, 140:220], np.s_[190:193, 70:73]
+# Dates, looks, the correlation of the speckle, and the texture's deviation in dB and its width.
+TEXTURES = [
+    (2, 1, 0.0, 4.0, 0.0),
+    (4, 4, 0.5, 0.7, 0.0),
+    (4, 8, 0.2, 2.0, 0.6),
+    (4, 50, 0.0, 4.0, 1.0),
+    (16, 1, 0.0, 5.0, 0.7),
+    (16, 4, 0.5, 2.0, 0.0),
+    (32, 100, 0.0, 4.0, 0.0),
+]
+OPERA_CROP = np.s_[130:250, 150:310]
 Restore = Callable[..., ered_onnx.Result]
 
 
@@ -64,6 +75,61 @@ def simulated(name: str, stacks: list[Array], restore: Restore) -> None:
     )
 
 
+def log_error(result: Array, intensity: Array) -> float:
+    """The variance of the log ratio of two intensities."""
+    return float(np.nanvar(np.log(result / intensity, dtype=float)))
+
+
+def textured(grounds: list[Array], restore: Restore) -> None:
+    """Unchanged ground with a drawn texture, with nothing given but the units."""
+    click.echo(
+        "\n| dates | looks | correlation | texture, dB | its width | estimated looks "
+        "| error over the plain mean's | of the worst date |\n" + "|---" * 8 + "|"
+    )
+    for seed, case in enumerate(TEXTURES):
+        count, looks, correlation, decibels, width = case
+        texture = gaussian_filter(np.random.default_rng(seed).standard_normal((128, 128)), width)
+        clean = grounds[seed][:128, :128] * 10 ** (decibels / 10 * texture / texture.std())
+        speckled = partial(
+            ered_onnx.degrade,
+            clean,
+            "despeckle",
+            looks=looks,
+            correlation=correlation,
+            sar="intensity",
+        )
+        stack = np.array([speckled(seed=100 + date) for date in range(count)], np.float32)
+        result = restore(stack, series=True, sar="intensity")
+        errors = np.array([log_error(x, clean) for x in result.image])
+        errors /= log_error(stack.mean(0), clean)
+        cells = (*case, round(result.settings.looks or 0, 1), errors.mean(), errors.max())
+        click.echo("| " + " | ".join(f"{cell:.4g}" for cell in cells) + " |")
+
+
+def opera(folder: Path, restore: Restore, images: Path | None) -> None:
+    """The first of ten terrain-corrected dates, scored against the mean of the last six."""
+    stack = np.stack([np.asarray(Image.open(x))[OPERA_CROP] for x in sorted(folder.glob("*.tif"))])
+    restore, truth = partial(restore, sar="intensity"), stack[4:].mean(0)
+    alone, series = restore(stack[0]), restore(stack[:4], series=True)
+    columns = {
+        "observed": stack[0],
+        f"alone, estimated looks {alone.settings.looks:.2g}": alone.image,
+        "alone, with --looks 8.2": restore(stack[0], looks=8.2).image,
+        "plain mean of four": stack[:4].mean(0),
+        f"series of four, estimated looks {series.settings.looks:.2g}": series.image[0],
+    }
+    click.echo("\n| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+    click.echo("| " + " | ".join(f"{log_error(x, truth):.4f}" for x in columns.values()) + " |")
+    if images:
+        save(np.hstack([*columns.values(), truth]) ** 0.5, images / "opera.png")
+
+
+def save(amplitude: Array, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    shown = np.nan_to_num(amplitude / np.nanquantile(amplitude, 0.97)).clip(0, 1) * 255
+    Image.fromarray(shown.astype(np.uint8)).save(path)
+
+
 def error(other: Array, result: Array) -> float:
     """The variance of the log ratio to another date's intensity, less that of its speckle."""
     return float(np.var(2 * np.log(other / result, dtype=float))) - math.pi**2 / 6
@@ -99,21 +165,19 @@ def real(path: Path, restore: Restore, images: Path | None) -> Array:
     if images:
         mean = np.broadcast_to(np.sqrt((stack**2).mean(0)), stack.shape)
         sheet = np.vstack([np.hstack(list(row)) for row in (stack, alone, whole, mean)])
-        images.mkdir(parents=True, exist_ok=True)
-        shown = (sheet / np.quantile(mean, 0.97)).clip(0, 1) * 255
-        Image.fromarray(shown.astype(np.uint8)).save(images / f"{path.stem}.png")
+        save(sheet, images / f"{path.stem}.png")
     single, seen = (np.mean([error(stack[j], x[i]) for i, j in pairs]) for x in (alone, whole))
     return np.array([*baselines(stack), single, np.mean(unseen), seen])
 
 
 @click.command(help=__doc__)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
-@click.option("--only", type=click.Choice(["simulated", "real"]))
+@click.option("--only", type=click.Choice(["simulated", "textured", "real", "opera"]))
 @click.option("--places", default=8, show_default=True, help="How many crops become a series.")
 @click.option("--tuning", is_flag=True, help="Simulate on Marais instead.")
 @click.option("--threads", type=int)
 @click.option(
-    "--pictures",
+    "--images",
     type=click.Path(path_type=Path),
     help="A folder for the real dates: as observed, alone, as a series, and their plain mean.",
 )
@@ -122,7 +186,7 @@ def main(
 ) -> None:
     denoiser = ered_onnx.Denoiser(threads=threads)
     restore = partial(ered_onnx.restore, task="despeckle", sar="amplitude", denoiser=denoiser)
-    if only != "real":
+    if only in (None, "simulated"):
         grounds = crops(data, tuning)
         click.echo(
             "| | each date alone, dB | series, dB | least gain of a date | worst error in the "
@@ -134,7 +198,11 @@ def main(
         simulated(
             "two dates that share nothing", [np.stack(grounds[i::4]) for i in (0, 1)], restore
         )
-    if only != "simulated":
+    if only in (None, "textured"):
+        textured(crops(data, tuning), restore)
+    if only in (None, "opera"):
+        opera(data / "real" / "opera", restore, images)
+    if only in (None, "real"):
         click.echo(
             "\n| | 7×7 mean | Lee, 9×9 | plain mean | alone | in a series without the other "
             "| in one with it |\n" + "|---" * 7 + "|"

@@ -20,6 +20,7 @@ from ered_onnx._records.totals import Mean, Totals
 from ered_onnx._tasks.methods import group_size, with_fitted_steps
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.radar.iterates import radar_iterates
+from ered_onnx._tasks.radar.looks import product_looks
 from ered_onnx._tasks.radar.tile import CELL, RadarTile
 from ered_onnx._tasks.task import Solving, Task
 from ered_onnx._types import Array, Windowed
@@ -144,6 +145,10 @@ def _planned(observation: Observation, settings: Settings) -> RadarPlan:
     logs[np.isinf(logs)] = np.nan
     known = logs[~np.isnan(logs)]
     speckle = estimate_speckle(logs, sample.corners, settings.looks)
+    if settings.looks is None:
+        looks, more = product_looks(observation, speckle.looks if speckle else None)
+        settings, notes = replace(settings, looks=looks), notes + ([] if settings.series else more)
+        speckle = estimate_speckle(logs, sample.corners, looks) if looks else speckle
     if speckle is None and settings.looks is None and known.size > 1:
         raise InputError(f"{name} has too few pixels to estimate the looks: give --looks")
     estimates = {

@@ -5,36 +5,42 @@ of the dates with their change divided out, so it has all their looks and none o
 change is the despeckled ratio of a date to the ground, as in RABASAR (Zhao et al., 2019). A date
 keeps its own estimate wherever the others have nothing to do with it, or its pixels say otherwise.
 
-Estimates are logarithms of intensity, on one scale for all dates, and NaN at holes.
+Estimates are logarithms of intensity, on one scale for all dates, and NaN at nodata.
+Tests for a change get stricter by log n, so that n dates have as few false alarms as one.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
+from ered_onnx._tasks.radar.ground import DespeckleMean, shared_ground
+from ered_onnx._tasks.radar.local import DETAIL, DISTRICT, FIELD, NEAR, local_mean, smooth
 from ered_onnx._types import Array
 
-# The sides of local means. Each is applied twice, so it reaches one side far.
-_NEAR, _DETAIL, _FIELD, _DISTRICT = 5, 15, 29, 49
-#: The context that the statistics below need, beyond which their weights are negligible.
+#: The context that a tile needs, beyond which the weights of the local means are negligible.
 REACH = 72
-# The energy that despeckling leaves in pure speckle, as a share of the speckle's own.
-_LEFT_OVER = 1e-3
+# The variances of detail and of a mean over a FIELD, after despeckling pure speckle, as fractions
+# of `Date.noise`.
+_DETAIL_LEFT, _LEVEL_LEFT = 1e-3, 1 / (1.5 * FIELD) ** 2
 # A date is restored alone up to the first correlation with the others' detail, and wholly from the
-# ground above the second. Detail counts up to this height, or one ship would decide for a district.
+# ground above the second. Detail is clipped, or one ship would decide for a district.
 _RELATED, _HIGHEST_DETAIL = (0.15, 0.7), 0.4
-# The log likelihood ratios over which a date's pixels begin to overrule the ground, and wholly do.
-_OVERRULED = (5.0, 10.0)
+# It is also restored from the ground where its change has less detail than the first multiple of
+# _DETAIL_LEFT, and in part up to the second.
+_UNCHANGED = (1.0, 3.0)
+# The log likelihood ratios at which a date's pixels begin to reject an estimate, and wholly do.
+_REJECTED = (8.0, 14.0)
 _ROWS = 64  # that are sorted at once
 
 
 @dataclass(frozen=True)
 class Date:
-    #: Gives the observed intensity, with NaN at holes. All dates at once would take much memory.
+    #: Gives the observed intensity, with NaN at nodata. All dates at once would take much memory.
     intensity: Callable[[], Array]
+    #: Its estimate without the other dates.
     alone: Array
     #: Where `alone` is a point target that was passed through.
     targets: Array
@@ -42,31 +48,21 @@ class Date:
     correlation: tuple[float, float]
     #: From an intensity with this date's speckle to its log reflectivity.
     despeckle: Callable[[Array], Array]
+    #: Whether it is a copy of an earlier date, and so has nothing to add to the ground.
+    repeat: bool
 
     @property
     def noise(self) -> float:
-        """The speckle's variance as a mean over many pixels feels it."""
+        """The variance of white noise whose means over many pixels vary as the speckle's do."""
         return math.prod(1 + 2 * rho for rho in self.correlation) / self.looks
 
 
-def _smooth(values: Array, side: int) -> Array:
-    return cv2.blur(cv2.blur(values, (side, side)), (side, side))
-
-
-def _local_mean(values: Array, side: int) -> Array:
-    """Of what is not NaN."""
-    known = ~np.isnan(values)
-    if known.all():
-        return _smooth(values, side)
-    share = _smooth(known.astype(np.float32), side)
-    return _smooth(np.where(known, values, 0), side) / np.maximum(share, 1e-6)
-
-
 def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+    """0 up to the first of `ends`, and 1 from the second."""
     return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
 
 
-def _usual(dates: Sequence[Date]) -> Array:
+def _robust_mean(dates: Sequence[Date]) -> Array:
     """The mean of the dates that are near their median."""
     middle = np.empty((2, *dates[0].alone.shape), np.float32)
     for top in range(0, middle.shape[1], _ROWS):
@@ -75,7 +71,7 @@ def _usual(dates: Sequence[Date]) -> Array:
         for half, place in zip(middle, ((count - 1) // 2, count // 2), strict=True):
             half[top : top + _ROWS] = np.take_along_axis(rows, place, 2)[..., 0]
     # The surroundings settle a tie, so a ship on one of two dates is not half there on both.
-    median = _local_mean(middle.mean(0), _DETAIL).clip(*middle)
+    median = local_mean(middle.mean(0), DETAIL).clip(*middle)
     total, weights = np.ones_like(median) / 10, np.ones_like(median) / 10
     for date in dates:
         gap = date.alone - median
@@ -86,47 +82,57 @@ def _usual(dates: Sequence[Date]) -> Array:
 
 
 def _ground(
-    dates: Sequence[Date], changes: Iterator[Array], despeckle: Callable[[Array, Array], Array]
+    dates: Sequence[Date], changes: Iterable[Array], despeckle: DespeckleMean, draft: bool
 ) -> Array:
-    total, looks, count = np.zeros((3, *dates[0].alone.shape), np.float32)
-    for date, change in zip(dates, changes, strict=True):
-        steady = date.intensity() * np.exp(-change)
-        seen = ~np.isnan(steady)
-        total += np.where(seen, date.looks * steady, 0)
-        looks += np.float32(date.looks) * seen
-        count += seen
-    looks[count < 2] = np.nan
-    return despeckle(total / looks, _local_mean(looks, _NEAR) + 0 * looks)
+    pairs = zip(dates, changes, strict=True)
+    steady = ((x.intensity() * np.exp(-change), x.looks) for x, change in pairs if not x.repeat)
+    return shared_ground(steady, dates[0].alone.shape, despeckle, draft)
 
 
-def _change(date: Date, ground: Array) -> Array:
-    """Its detail is shrunk where there is no more of it than pure speckle would leave."""
+def _shrunk(values: Array, energy: Array, noise: float) -> Array:
+    """Zero where the local energy is no more than that of noise, and Wiener-filtered elsewhere."""
+    return values * (1 - noise / np.maximum(energy, noise))
+
+
+def _change(date: Date, ground: Array, count: int) -> Array:
+    """The despeckled log ratio of one of `count` dates to the ground, where it is significant."""
     change = date.despeckle(date.intensity() * np.exp(-ground))
-    level = _local_mean(change, _FIELD)
+    level = local_mean(change, FIELD)
     detail = change - level
-    energy = _local_mean(detail**2, _FIELD) + _local_mean(detail**2, _NEAR) / 8
-    return level + detail * energy / (energy + _LEFT_OVER * date.noise)
+    energy = local_mean(detail**2, FIELD) + local_mean(detail**2, NEAR) / 8
+    chance = 2 * math.log(count) * _LEVEL_LEFT * date.noise
+    level = _shrunk(level, local_mean(level**2, FIELD), chance)
+    return level + _shrunk(detail, energy, _DETAIL_LEFT * date.noise)
 
 
-def _detail(date: Date) -> Array:
-    return np.nan_to_num(date.alone - _local_mean(date.alone, _DETAIL))
+def _detail(logs: Array) -> Array:
+    return np.nan_to_num(logs - local_mean(logs, DETAIL))
 
 
-def _kinship(date: Date, details: Array, count: Array) -> Array:
-    """From 0 to 1. `details` is the sum over the `count` dates at each pixel."""
-    own = _detail(date)
+def _unchanged(date: Date, change: Array) -> Array:
+    """From 0 to 1: how surely a date differs from the ground by no more than a smooth gain."""
+    energy = smooth(_detail(change) ** 2, FIELD)
+    return 1 - _ramp(energy / (_DETAIL_LEFT * date.noise), _UNCHANGED)
+
+
+def _related(date: Date, details: Array, count: Array) -> Array:
+    """From 0 to 1: how well a date's detail correlates with that of the others.
+
+    `details` is the sum of the detail of the `count` dates that each pixel has.
+    """
+    own = _detail(date.alone)
     others = (details - own) / np.maximum(count - 1, 1)
     own, others = (x.clip(-_HIGHEST_DETAIL, _HIGHEST_DETAIL) for x in (own, others))
     shared, first, second = (
-        _smooth(a * b, _DISTRICT) for a, b in ((own, others), (own, own), (others, others))
+        smooth(a * b, DISTRICT) for a, b in ((own, others), (own, own), (others, others))
     )
     # Dates that are all featureless agree.
-    floor = _LEFT_OVER * date.noise
+    floor = _DETAIL_LEFT * date.noise
     return _ramp((shared + floor) / (np.sqrt(abs(first * second)) + floor), _RELATED)
 
 
-def _overruled(date: Date, estimate: Array) -> Array:
-    """From 0 to 1: how surely small means of pixels are no speckle on `estimate`."""
+def _rejected(date: Date, estimate: Array, count: int) -> Array:
+    """From 0 to 1: how surely a date's 3×3 or 7×7 means are not `estimate` times speckle."""
     ratio = np.nan_to_num(date.intensity() * np.exp(-estimate), nan=1).clip(0, 1e6)
     doubt = np.zeros_like(ratio)
     for side in (3, 7):
@@ -134,29 +140,24 @@ def _overruled(date: Date, estimate: Array) -> Array:
             side / (1 + 2 * rho * (1 - 1 / side)) for rho in date.correlation
         )
         mean = cv2.blur(ratio, (side, side)).clip(1e-3)
-        found = _ramp(looks * (mean - 1 - np.log(mean)), _OVERRULED)
+        found = _ramp(looks * (mean - 1 - np.log(mean)) - math.log(count), _REJECTED)
         doubt = np.maximum(doubt, cv2.dilate(found, np.ones((side, side), np.uint8)))
     return np.maximum(doubt, cv2.blur(doubt, (3, 3)))
 
 
-def together(
-    dates: Sequence[Date], despeckle: Callable[[Array, Array, bool], Array], results: Array
-) -> None:
-    """Fill `results`, a plane for each date.
-
-    `despeckle` takes a mean of dates, their looks at each pixel, and whether a draft will do.
-    """
-    usual = _usual(dates)
-    changes = (date.alone - usual for date in dates)
-    ground = _ground(dates, changes, lambda mean, looks: despeckle(mean, looks, True))
+def together(dates: Sequence[Date], despeckle: DespeckleMean, results: Array) -> None:
+    """Fill `results`, which is dates×H×W, with each date's estimate."""
+    usual = _robust_mean(dates)
+    ground = _ground(dates, (date.alone - usual for date in dates), despeckle, draft=True)
     for date, result in zip(dates, results, strict=True):
-        result[:] = _change(date, ground)
+        result[:] = _change(date, ground, len(dates))
     # The first changes held some of each date's speckle, and the ground lost it with them.
-    ground = _ground(dates, iter(results), lambda mean, looks: despeckle(mean, looks, False))
+    ground = _ground(dates, results, despeckle, draft=False)
 
-    details = sum((_detail(date) for date in dates), np.zeros_like(ground))
+    details = sum((_detail(date.alone) for date in dates), np.zeros_like(ground))
     count = sum((~np.isnan(date.alone) for date in dates), np.zeros_like(ground))
     for date, result in zip(dates, results, strict=True):
+        weight = np.maximum(_unchanged(date, result), _related(date, details, count))
         result += ground
-        weight = _kinship(date, details, count) * (1 - _overruled(date, result)) * ~date.targets
+        weight *= (1 - _rejected(date, result, len(dates))) * ~date.targets
         result[:] = date.alone + weight * np.nan_to_num(result - date.alone)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -31,18 +32,20 @@ MOST_DATES = 250
 # A tile's window holds at most this many values, over all its dates, and its core has at most
 # this side. Both bound the memory.
 _VALUES, _SIDE = 20_000_000, 896
-_PATCHES = 32  # on which the dates are compared
+_PATCHES = 32  # patches on which the dates are compared
 
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesPlan(Plan):
-    #: Each date as if it were alone, without its values.
+    #: The plan for each date alone, without its values.
     dates: tuple[RadarPlan, ...]
-    #: The same for the quick despeckling of its change.
+    #: The same at draft quality, for the date's ratio to the ground.
     drafts: tuple[Plan, ...]
-    #: The log intensity that each date has where the others are at theirs.
+    #: Each date's log gain. Divided by their gains, the dates agree on unchanged ground.
     gains: tuple[float, ...]
-    #: For the mean of all dates, and for a draft of it.
+    #: Which dates are copies of earlier ones, and so add no looks.
+    repeats: tuple[bool, ...]
+    #: The plans for the mean of all dates, at the quality asked for and at draft quality.
     mean: Plan
     mean_draft: Plan
 
@@ -63,18 +66,33 @@ class SeriesDespeckling(Despeckling):
             )
         if not prior.scheduled:
             raise InputError("--series needs the fast method, without --sigma and --lambda")
-        planned = super().plan(observations, settings, prior)
-        dates = [date for date in planned if isinstance(date, RadarPlan)]
+        dates = cast("list[RadarPlan]", super().plan(observations, settings, prior))
         patches = _common_patches(dates)
         gains = measures.gains(patches, [date.centre for date in dates])
         patches -= gains[:, None, None, None]
-        looks = np.array([date.settings.looks for date in dates])
-        total = looks.sum() * measures.independence(patches, looks.tolist())
+        repeats = measures.repeats(patches)
+        for index, date in enumerate(dates):
+            others = [i for i, repeat in enumerate(repeats) if i != index and not repeat]
+            if repeats[index]:
+                dates[index] = date.noting(f"{date.observation.name} repeats an earlier date")
+            # A date that states its ENL, as a complex one does, keeps it.
+            known = None if "looks" in date.estimated else date.settings.looks
+            speckle = (
+                None if repeats[index] else measures.own_speckle(patches, index, others, known)
+            )
+            if speckle:
+                date = date.choosing(
+                    looks=known or speckle.looks,
+                    correlation=settings.correlation or speckle.correlation,
+                    iterations=settings.iterations,
+                )
+                dates[index] = cast("RadarPlan", self.for_fast(date, prior))
+        looks = np.array([date.settings.looks for date in dates]) * ~np.array(repeats)
         correlation = looks @ [date.settings.correlation for date in dates] / looks.sum()
 
         dates = [replace(x, observation=x.observation.holding(np.empty((0, 0)))) for x in dates]
         mean = dates[0].choosing(
-            looks=min(total, MOST_LOOKS),
+            looks=min(looks.sum(), MOST_LOOKS),
             correlation=np.where(correlation < 0.05, 0, correlation.round(3)),
             iterations=settings.iterations,
         )
@@ -87,16 +105,17 @@ class SeriesDespeckling(Despeckling):
             observation=whole,
             settings=replace(
                 dates[0].settings,
-                looks=np.median(looks),
+                looks=np.median(looks[looks > 0]),
                 correlation=np.median([date.settings.correlation for date in dates], 0),
             ),
             estimated=dates[0].estimated,
-            notes=dates[0].notes,
+            notes=tuple(dict.fromkeys(note for date in dates for note in date.notes)),
             polished=dates[0].polished,
             tile_side=min(math.isqrt(_VALUES // count) - 2 * REACH, _SIDE),
             dates=tuple(dates),
             drafts=tuple(map(draft, dates)),
             gains=tuple(gains.tolist()),
+            repeats=tuple(repeats),
             mean=self.for_fast(mean, prior),
             mean_draft=draft(mean),
         )
@@ -137,7 +156,7 @@ def _common_patches(dates: Sequence[RadarPlan]) -> Array:
 
 
 class _SeriesTile:
-    """Its iterates are log intensities less the gains: each date alone, then all together."""
+    """A tile's two iterates, as log intensity minus the gains: each date alone, then together."""
 
     def __init__(self, tile: Tile, prior: Prior) -> None:
         assert isinstance(tile.plan, SeriesPlan)
@@ -156,7 +175,7 @@ class _SeriesTile:
         return intensity
 
     def _solved(self, radar: RadarTile, plan: Plan) -> tuple[Array, Array]:
-        """Log reflectivity with NaN at holes, and the mask of point targets."""
+        """Log reflectivity with NaN at nodata, and the mask of point targets."""
         if radar.logs is None:
             return np.full(radar.holes.shape, np.nan, np.float32), ~radar.holes
         logs = deque(radar_iterates(radar.logs, plan, self._prior)[1], maxlen=1)[0]
@@ -167,9 +186,10 @@ class _SeriesTile:
         return self._solved(RadarTile(intensity, "intensity", 0), plan)[0]
 
     def _despeckled_mean(self, intensity: Array, looks: Array, draft: bool) -> Array:
-        """A network is told one number of looks. Where dates are missing, halvings are blended."""
+        """A network takes one ENL. Where dates are missing, results for halved ENLs are blended."""
         plan = self._plan.mean_draft if draft else self._plan.mean
-        every = [date.settings.looks or 1 for date in self._plan.dates]
+        dates = zip(self._plan.dates, self._plan.repeats, strict=True)
+        every = [date.settings.looks or 1 for date, repeat in dates if not repeat]
         halvings = np.nan_to_num(np.log2(0.95 * sum(every) / looks)).clip(0)
         result = 0 * looks
         for step in range(math.ceil(halvings.max()) + 1):
@@ -189,12 +209,19 @@ class _SeriesTile:
             speckle = plan.settings.looks or 1, plan.settings.correlation
             despeckle = partial(self._despeckled, self._plan.drafts[index])
             dates.append(
-                Date(partial(self._intensity, index), alone[index], targets, *speckle, despeckle)
+                Date(
+                    partial(self._intensity, index),
+                    alone[index],
+                    targets,
+                    *speckle,
+                    despeckle,
+                    self._plan.repeats[index],
+                )
             )
         # An iterate is finite everywhere.
         alone[self._holes] = 0
         yield np.moveaxis(alone, 0, 2)
-        results = self.start  # which has served, and is a fifth of the tile's memory
+        results = self.start  # no longer needed, and a fifth of the tile's memory
         if (~self._holes.all((1, 2))).sum() < 2:
             results[:] = alone
         else:
