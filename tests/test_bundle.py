@@ -10,17 +10,21 @@ import onnx
 import onnxruntime as ort
 import pytest
 from onnx import helper, numpy_helper
+from PIL import Image
 from scipy import ndimage, special
 
 import ered_onnx
 from ered_onnx._bundle.arrays import GraphArrays
+from ered_onnx._bundle.tracing import Traced
 from ered_onnx._engine.catalogue import shipped_models
 from ered_onnx._engine.graph import Graph
+from ered_onnx._measures import blocks
 from ered_onnx._physics import kernels, speckle
 from ered_onnx._physics.blur import fourier
 from ered_onnx._physics.speckle import from_intensity
 from ered_onnx._solvers import schedule
 
+SAMPLES = Path(__file__).parents[1] / "samples"
 SHAKE = kernels.trace(np.linspace(-3, 4, 50), 3 * np.sin(np.linspace(0, 4, 50)))
 KERNELS = {
     "lopsided": SHAKE,
@@ -201,6 +205,60 @@ def test_a_models_own_schedule_and_the_bicubic_kernel(bundled, toy):
 
 
 @pytest.mark.parametrize(
+    ("curve", "exposure", "settings"),
+    [("srgb", 0.8, {}), (2.2, 1.25, {"boundary": "periodic"}), ("srgb", 0.8, {"scale": 2})],
+)
+def test_a_tone_curve_matches_restore(curve, exposure, settings, bundled, face):
+    task = "sr" if "scale" in settings else "deblur"
+    settings = settings | {"tone_curve": curve}
+    clean, inputs = exposure * face[20:84, 30:102], {"kernel": SHAKE, "noise": 4}
+    observed = ered_onnx.degrade(clean, task, **settings | inputs).clip(0, 1).astype(np.float32)
+    assert ((observed == 1).mean() > 0.02) == (exposure > 1)
+    result = bundled(task, **settings)(observed, **inputs)
+    expected = restored(observed, task, **settings | inputs)
+    assert ered_onnx.psnr(result, expected) > 40
+    ours, theirs = (ered_onnx.psnr(x, clean.clip(0, 1)) for x in (result, expected))
+    assert ours > theirs - (0.5 if task == "sr" else 0.2)
+
+
+@pytest.mark.parametrize(("channels", "settings"), [(3, {}), (1, {"transform": "rotation"})])
+def test_denoising_at_a_given_level(channels, settings, bundled, toy):
+    model, observed = toy(), scene(channels=channels)
+    run = bundled("denoise", model=model, channels=channels, noise="input", **settings)
+    for noise in (0, 12):
+        expected = restored(observed, "denoise", model, noise=noise, **settings)
+        np.testing.assert_allclose(run(observed, noise=noise), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("channels", [3, 1])
+def test_denoising_estimates_white_noise_and_a_cameras(channels, bundled):
+    run = bundled("denoise", channels=channels, quality="draft")
+    clean = np.asarray(Image.open(SAMPLES / "astronaut.png"))[32:192, 140:300, :channels] / 255
+    for camera in (False, True):
+        observed = ered_onnx.degrade(clean, "denoise", noise=12, camera_noise=camera).clip(0, 1)
+        observed = np.atleast_3d(observed)
+        result = run(observed)
+        expected = np.atleast_3d(restored(observed, "denoise", quality="draft"))
+        assert ered_onnx.psnr(result, expected) > 45
+        assert ered_onnx.psnr(result, clean) > ered_onnx.psnr(observed, clean) + 3
+    # Blank paper around an image says nothing of its noise.
+    framed = np.pad(observed[:80, :80], ((0, 0), (0, 160), (0, 0)), constant_values=0.5)
+    assert ered_onnx.psnr(run(framed)[:, :72], run(observed[:80, :80])[:, :72]) > 38
+    for size in ((1, 1), (3, 40), (20, 20)):
+        np.testing.assert_allclose(run(np.full((*size, channels), 0.3)), 0.3, atol=0.01)
+
+
+@pytest.mark.parametrize("channels", [3, 1])
+def test_traced_features_are_numpys(channels):
+    graph, shape = Graph("test"), (101, channels, blocks.SIDE, blocks.SIDE)
+    rng = np.random.default_rng(0)
+    values = rng.uniform(0, 400, (101, channels, 1, 1)) + rng.normal(size=shape).cumsum(3) * 4
+    features = blocks.describe(Traced(graph.input("observation", shape), shape))
+    expected = blocks.describe(values.astype(np.float32))
+    np.testing.assert_allclose(evaluated(graph, features.value, values), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(
     ("noise", "sar"), [("gaussian", "intensity"), ("gaussian", "db"), ("log-speckle", "amplitude")]
 )
 def test_despeckling_at_any_looks_and_correlation(noise, sar, bundled, toy):
@@ -252,8 +310,9 @@ def test_a_bad_input_fails_the_run_and_is_named(bundled, toy):
                 run(**good | {name: value})
 
 
-def test_a_long_side_keeps_its_phase():
-    graph, planes = Graph("test"), np.random.default_rng(0).normal(size=(1, 3, 1531))
+@pytest.mark.parametrize("size", [(3, 1531), (1531, 3), (1540, 4), (1, 1)])
+def test_a_long_side_keeps_its_phase(size):
+    graph, planes = Graph("test"), np.random.default_rng(0).normal(size=(1, *size))
     given = graph.input("observation", planes.shape)
     spectrum = fourier.forward(GraphArrays(graph), given, given.sides())
     result, expected = evaluated(graph, spectrum.real - spectrum.imag, planes), np.fft.rfft2(planes)
@@ -298,7 +357,11 @@ def test_the_command_records_its_settings_and_repeats_itself(run, toy, tmp_path)
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("--task denoise", "cannot bundle the task"),
+        ("--task denoise --tone-curve srgb", "--tone-curve does not apply"),
+        ("--task denoise --kernel disk:2", "--kernel does not apply"),
+        ("--task denoise --noise some", "LEVEL|input|auto"),
+        ("--task deblur --noise auto", "cannot estimate --noise"),
+        ("--task deblur --tone-curve auto", "none, srgb or a gamma"),
         ("--task deblur --transform translation", "none, flip, rotation"),
         ("--task deblur --channels 4", "1 or 3"),
         ("--task deblur --scale 2", "--scale does not apply"),

@@ -1,6 +1,6 @@
 """The `Arrays` interface, implemented by adding nodes to an ONNX graph.
 
-Fourier transforms are products with the DFT matrix: ONNX Runtime's DFT is slow at most lengths.
+Fourier transforms are products with DFT matrices: ONNX Runtime's DFT is slow at most lengths.
 """
 
 import math
@@ -49,7 +49,8 @@ class Complex:
         return Complex(self.real, -self.imag)
 
     def reshape(self, *shape: Tensor) -> "Complex":
-        return _by_part(self, lambda x: x.reshape(*shape))
+        sides = self.real.graph.ints(*shape)
+        return _by_part(self, lambda x: x.map("Reshape", sides))
 
     def sum(self, axis: int, keepdims: bool = False) -> "Complex":
         return _by_part(self, lambda x: x.sum(axis, keepdims))
@@ -62,6 +63,15 @@ def _by_part(x: Tensor, function: Callable[[Value], Value]) -> Tensor:
 
 def _real_parts(state: Sequence[Tensor]) -> list[Value]:
     return [part for x in state for part in ((x.real, x.imag) if isinstance(x, Complex) else (x,))]
+
+
+def reflected(values: Value, reach: int) -> Value:
+    """Pad by reflection. ONNX's Pad refuses an image that is narrower than `reach`."""
+    for axis, side in zip((-2, -1), values.sides(), strict=True):
+        period = (2 * side - 2).at_least(1)
+        places = ((side + 2 * reach).count_up() - reach) % period
+        values = values.take(places.at_most(period - places), axis)
+    return values
 
 
 class GraphArrays:
@@ -88,6 +98,9 @@ class GraphArrays:
 
     def integer(self, x: Tensor) -> Value:
         return self._cast(x, np.int64)
+
+    def where(self, condition: Value, chosen: Value, otherwise: Tensor) -> Value:
+        return chosen.where(condition, otherwise)
 
     def arange(self, count: Tensor) -> Value:
         return self.integer(count).count_up()
@@ -139,16 +152,37 @@ class GraphArrays:
         matrix = self.graph.remembered((length.name, "irfft"), build)
         return planes.real @ matrix.real + planes.imag @ matrix.imag
 
+    def _factored_dft(self, planes: Tensor, length: Value, inverse: bool) -> Complex:
+        """Of each column, by one Cooley-Tukey step: a length a·b costs a + b products a value."""
+
+        def factors() -> tuple[Value, Value, Complex, Complex]:
+            sizes = 1 + self.integer(length.cast() ** 0.5).count_up()
+            a = (sizes * (1 - (length % sizes).at_most(1))).map("ReduceMax", keepdims=0)
+            b = length // a
+            second = self.working(waves(self, length.count_up(), b.count_up(), length))
+            second = _by_part(second, lambda part: part.reshape(b, a, b).transpose(1, 0, 2))
+            return a, b, self._dft(a, planes), second
+
+        a, b, first, second = self.graph.remembered((length.name, "factors"), factors)
+        if inverse:
+            first, second = first.conj() * (1 / length.cast()), second.conj()
+        else:
+            ends = self.graph.ints(0, 0, 0, 0, length - planes.real.shape[1], 0)
+            planes = _by_part(planes, lambda part: part.map("Pad", ends))
+        planes = second @ (first @ planes.reshape(0, a, -1)).reshape(0, a, b, -1)
+        return _by_part(planes, lambda part: part.transpose(0, 2, 1, 3)).reshape(0, length, -1)
+
+    # Only the margin's short columns come in double precision. One product suits them better.
+
     def fft(self, planes: Tensor, length: Value) -> Complex:
+        if planes.real.dtype == np.float32:
+            return self._factored_dft(planes, length, inverse=False)
         return self._dft(length, planes)[:, : planes.real.shape[-2]] @ planes
 
     def ifft(self, planes: Tensor, length: Value) -> Complex:
-        dtype = planes.real.dtype
-        matrix = self.graph.remembered(
-            (length.name, dtype, "ifft"),
-            lambda: self._dft(length, planes).conj() * (1 / length.cast(dtype)),
-        )
-        return matrix @ planes
+        if planes.real.dtype == np.float32:
+            return self._factored_dft(planes, length, inverse=True)
+        return (self._dft(length, planes).conj() * (1 / self.double(length))) @ planes
 
     def fast_length(self, length: Value) -> Value:
         """Pad as NumPy does. It saves no time here, but the result depends on the padding."""

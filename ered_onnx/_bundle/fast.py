@@ -45,6 +45,17 @@ class TransformDraws:
 
         return flip(transpose(function(transpose(flip(planes)))))
 
+    def mean(
+        self, function: Callable[[Value, Value], Value], planes: Value, count: Value | int
+    ) -> Value:
+        """The mean of Gᵀ function(G planes, index) over the first `count` draws."""
+
+        def add_term(index: Value, total: Value) -> list[Value]:
+            return [total + self.wrap(lambda x: function(x, index), planes, index)]
+
+        total = planes.graph.loop(count, add_term, planes * 0)[0]
+        return total / (count.cast() if isinstance(count, Value) else count)
+
 
 def fast_loop(
     data: ProximalData,
@@ -52,13 +63,24 @@ def fast_loop(
     transforms: TransformDraws,
     stage_at: Callable[[Value | int], Stage],
     count: Value | int,
+    warm_start: list[Value] | None = None,
 ) -> Value:
-    """The last iterate of `fast`. A loop stores the denoiser's weights only once."""
+    """The last iterate of `fast`. A loop stores the denoiser's weights only once.
+
+    `warm_start` is the list, if any, in which each step of `data` leaves values for the next.
+    """
     guess: Value = data.first_guess(*stage_at(0).penalty)
+    graph, carried = guess.graph, warm_start or []
 
-    def step(index: Value, noisy: Value, denoised: Value) -> list[Value]:
+    def step(index: Value, noisy: Value, denoised: Value, *state: Value) -> list[Value]:
         stage = stage_at(index)
-        noisy = index.graph.maybe(index > 0, lambda x: data_step(data, stage, x, denoised), noisy)
-        return [noisy, transforms.wrap(lambda x: denoise(x, stage.sigma), noisy, index)]
 
-    return guess.graph.loop(count, step, guess, guess)[1]
+        def update(_: Value, noisy: Value, *state: Value) -> list[Value]:
+            carried[:] = state
+            return [data_step(data, stage, noisy, denoised), *carried]
+
+        # The first call takes the first guess: this inner loop runs once, or not at all.
+        noisy, *rest = graph.loop(index.at_most(1), update, noisy, *state)
+        return [noisy, transforms.wrap(lambda x: denoise(x, stage.sigma), noisy, index), *rest]
+
+    return graph.loop(count, step, guess, guess, *carried)[1]

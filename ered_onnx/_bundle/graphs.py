@@ -1,16 +1,19 @@
-"""The graphs for images and for radar, from their inputs to their result."""
+"""Each task's graph, from its inputs to its result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ered_onnx._bundle.arrays import GraphArrays
+from ered_onnx._bundle.camera import CameraDeconvolution
 from ered_onnx._bundle.fast import TransformDraws, fast_loop
 from ered_onnx._bundle.inlined import InlinedModel
+from ered_onnx._bundle.noise import EstimatedNoise
 from ered_onnx._bundle.radar import RadarScene
 from ered_onnx._engine.graph import Graph, Value
+from ered_onnx._physics import tone
 from ered_onnx._physics.blur.deconvolution import Convolution, Deconvolution
 from ered_onnx._physics.speckle import LOG_GAIN, SpeckleData, in_logs, log_deviation
 from ered_onnx._records.settings import Settings
@@ -43,39 +46,83 @@ def _normalised(xp: GraphArrays, kernel: Value) -> Value:
     return kernel
 
 
-def image_graph(
-    settings: Settings, network: InlinedModel, channels: int, kernel: Array | None, guarded: bool
+def _observed(graph: Graph, channels: int) -> Value:
+    """The image input, as C×H×W planes."""
+    planes = graph.input(OBSERVATION, ["height", "width", channels]).transpose(2, 0, 1)
+    return planes.checked(planes.finite(), "the observation holds NaN or infinity")
+
+
+def _noise(graph: Graph, fixed: float | None) -> Value:
+    """The given noise level, on the scale where white is 1."""
+    noise = _input_or_constant(graph, "noise", fixed, [1])
+    noise = noise.checked((noise >= 0) & noise.finite(), "noise must be a number from 0 up")
+    return noise.reshape() / 255
+
+
+def _denoiser(
+    xp: GraphArrays, network: InlinedModel, channels: int, guarded: bool
+) -> Callable[[Value, Value], Value]:
+    denoise = partial(network.denoise, channels=channels)
+    return partial(safely, xp, denoise) if guarded else denoise
+
+
+def denoising_graph(
+    settings: Settings, network: InlinedModel, channels: int, guarded: bool, estimated: bool
+) -> Graph:
+    """A noise level that is None becomes an input, unless it is to be `estimated`."""
+    graph, count = Graph(settings.task), settings.iterations or 1
+    xp, observed = GraphArrays(graph), _observed(graph, channels)
+    draws = TransformDraws(str(settings.transform), settings.seed, count)
+    once = _denoiser(xp, network, channels, guarded)
+
+    def denoise(planes: Value, sigma: Value) -> Value:
+        sigma = sigma.at_least(1e-6)  # the denoiser's steps divide by it
+        return draws.mean(lambda x, _: once(x, sigma), planes, count)
+
+    if estimated:
+        restored = EstimatedNoise(xp, observed, channels).removed(denoise)
+    else:
+        restored = denoise(observed, _noise(graph, settings.noise))
+    graph.output(RESTORED, restored.transpose(1, 2, 0), ["height", "width", channels])
+    return graph
+
+
+def blur_graph(
+    settings: Settings, network: InlinedModel, channels: int, guarded: bool, kernel: Array | None
 ) -> Graph:
     """Deblurring or upscaling. A kernel or a noise level that is None becomes an input."""
     assert settings.iterations
     graph, scale = Graph(settings.task), settings.scale or 1
-    xp = GraphArrays(graph)
-    shape: list[int | str] = ["height", "width", channels]
-    observed = graph.input(OBSERVATION, shape).transpose(2, 0, 1)
-    observed = observed.checked(observed.finite(), "the observation holds NaN or infinity")
+    xp, observed = GraphArrays(graph), _observed(graph, channels)
     if kernel is None:
         taps = _normalised(xp, graph.input("kernel", ["kernel_height", "kernel_width"]))
         taps, colours = taps.reshape(1, *taps.sides()), 1
     else:
         planes = np.moveaxis(np.atleast_3d(kernel), 2, 0)
         taps, colours = graph.constant(planes), len(planes)
-    noise = _input_or_constant(graph, "noise", settings.noise, [1])
-    noise = noise.checked((noise >= 0) & noise.finite(), "noise must be a number from 0 up")
-    noise = (noise.reshape() / 255).at_least(schedule.LEAST_NOISE)
+    noise = _noise(graph, settings.noise).at_least(schedule.LEAST_NOISE)
 
     table = graph.constant(_schedule(settings, network, settings.iterations))
     features = schedule.features(xp, noise, taps.sum(0) / colours, scale)
     blur = Convolution(xp, taps, observed.sides(), scale, settings.boundary == "periodic")
-    denoise = partial(network.denoise, channels=channels)
-    restored = fast_loop(
-        Deconvolution(blur, observed, opponent=channels > colours),
-        partial(safely, xp, denoise) if guarded else denoise,
-        TransformDraws(str(settings.transform), settings.seed, settings.iterations),
-        lambda index: schedule.stage(xp, table[index], features, noise),
-        settings.iterations,
+    denoise = _denoiser(xp, network, channels, guarded)
+    solve = partial(
+        fast_loop,
+        transforms=TransformDraws(str(settings.transform), settings.seed, settings.iterations),
+        stage_at=lambda index: schedule.stage(xp, table[index], features, noise),
+        count=settings.iterations,
     )
-    shape = shape if scale == 1 else ["restored_height", "restored_width", channels]
-    graph.output(RESTORED, blur.frame(restored).transpose(1, 2, 0), shape)
+    if (curve := tone.named(settings.tone_curve or "none")).linear:
+        restored = solve(Deconvolution(blur, observed, opponent=channels > colours), denoise)
+    else:
+        camera = CameraDeconvolution(xp, blur, observed, curve, noise)
+
+        def dimmed(x: Value, sigma: Value) -> Value:
+            return denoise(x / camera.headroom, sigma / camera.headroom) * camera.headroom
+
+        restored = solve(camera, dimmed, warm_start=camera.warm_start).at_most(camera.ceiling)
+    sides = ["height", "width"] if scale == 1 else ["restored_height", "restored_width"]
+    graph.output(RESTORED, blur.frame(restored).transpose(1, 2, 0), [*sides, channels])
     return graph
 
 
@@ -95,10 +142,9 @@ def radar_graph(
     count = graph.constant(calls, np.int64).take(correlated.cast(np.int64))
     draws = TransformDraws(str(settings.transform), settings.seed, max(calls))
 
-    def add_term(index: Value, total: Value) -> list[Value]:
+    def despeckle(x: Value, index: Value) -> Value:
         pair = xp.flip(correlation, 0).where(draws.transposes(index), correlation)
-        term = draws.wrap(lambda x: network.despeckle(x, deviation, pair), scene.logs, index)
-        return [total + term]
+        return network.despeckle(x, deviation, pair)
 
     def denoise(x: Value, sigma: Value) -> Value:
         # To a denoiser for white noise, correlated noise looks like less than it is.
@@ -112,7 +158,7 @@ def radar_graph(
         return base + polish(estimate - base, scene.logs - base, looks, denoise, xp)
 
     if network.info.noise == "log-speckle":
-        logs = graph.loop(count, add_term, scene.logs * 0)[0] / count.cast()
+        logs = draws.mean(despeckle, scene.logs, count)
         logs = graph.maybe(correlated.map("Not"), polished, logs) if polisher else logs
     else:
         white, other = (graph.constant(_schedule(settings, network, steps)) for steps in calls)

@@ -35,7 +35,7 @@ def _rename(graph: onnx.GraphProto, prefix: str) -> None:
 class InlinedModel:
     """A denoiser. A call copies its nodes and weights, so call it once, in a loop's body."""
 
-    def __init__(self, content: bytes, name: str, prefix: str = "denoiser/") -> None:
+    def __init__(self, content: bytes, name: str, prefix: str) -> None:
         self._prefix = prefix
         model = onnx.load_from_string(content)
         info = ModelInfo.from_metadata({entry.key: entry.value for entry in model.metadata_props})

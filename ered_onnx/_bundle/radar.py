@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ered_onnx._bundle.arrays import reflected
 from ered_onnx._engine.graph import Value
 from ered_onnx._measures import sample
 from ered_onnx._tasks.radar import tile as radar
@@ -25,21 +26,12 @@ def _cell_means(values: Value) -> Value:
     return padded.map("AveragePool", kernel_shape=cell, strides=cell)
 
 
-def _mirrored(values: Value, reach: int) -> Value:
-    """Pad by reflection. ONNX's Pad refuses an image that is narrower than `reach`."""
-    for axis, side in zip((-2, -1), values.sides(), strict=True):
-        period = (2 * side - 2).at_least(1)
-        places = ((side + 2 * reach).count_up() - reach) % period
-        values = values.take(places.at_most(period - places), axis)
-    return values
-
-
 def _gaussian(values: Value, width: float, mirror: bool) -> Value:
     """OpenCV's Gaussian blur. Beyond the border is the mirror image, or else zero."""
     reach = (round(8 * width + 1) | 1) // 2
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
     around = [0, 0, reach, reach]
-    values = _mirrored(values, reach) if mirror else values.pad(around, around)
+    values = reflected(values, reach) if mirror else values.pad(around, around)
     for shape in ((1, 1, -1, 1), (1, 1, 1, -1)):
         values = values.map("Conv", values.like(taps.reshape(shape) / taps.sum()))
     return values
@@ -59,7 +51,7 @@ def _upsampled(cells: Value, like: Value) -> Value:
 def _ring_maximum(logs: Value) -> Value:
     """The largest value on a square ring around each pixel."""
     ring, (rows, cols) = radar.RING, logs.sides()
-    logs = _mirrored(logs, ring // 2)
+    logs = reflected(logs, ring // 2)
     wide, tall = (logs.map("MaxPool", kernel_shape=shape) for shape in ([1, ring], [ring, 1]))
     edges = wide[..., :rows, :], wide[..., ring - 1 :, :], tall[..., :cols], tall[..., ring - 1 :]
     return logs.graph("Max", *edges)
@@ -84,7 +76,7 @@ class RadarScene:
         self._logs = logs.where(self._valid, _upsampled(total / (share + 1e-6), logs))
         self._targets = self._logs - _ring_maximum(self._logs) > radar.HIDDEN_DB * radar.PER_DB
         outline = logs.like(radar.OUTLINE[None, None] / radar.OUTLINE.sum())
-        around = _mirrored(self._logs, radar.RING // 2).map("Conv", outline)
+        around = reflected(self._logs, radar.RING // 2).map("Conv", outline)
         shallow = self._logs.at_least(around - radar.DEEPEST_DB * radar.PER_DB)
         self._filled = around.where(self._targets, shallow)
         #: The log intensity less its median, 1×H×W.

@@ -12,7 +12,7 @@ from onnx import helper
 
 from ered_onnx import __version__
 from ered_onnx._bundle.fast import TRANSFORMS
-from ered_onnx._bundle.graphs import image_graph, radar_graph
+from ered_onnx._bundle.graphs import blur_graph, denoising_graph, radar_graph
 from ered_onnx._bundle.inlined import InlinedModel
 from ered_onnx._engine import contract, prepare
 from ered_onnx._engine.denoiser import Denoiser
@@ -21,8 +21,7 @@ from ered_onnx._engine.network import Network
 from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import check_writable, same_file, write_bytes
 from ered_onnx._jobs.report import settings_as_json
-from ered_onnx._physics import kernels
-from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.choices import TASK_OPTIONS, TASKS
 from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
@@ -34,10 +33,10 @@ from ered_onnx.errors import InputError
 FORMAT_VERSION = 1
 # Not the denoisers' own prefix, so that a bundle is never taken for one.
 PREFIX = contract.PREFIX + "bundle."
-_TASKS = tuple(
-    name for name, options in TASK_OPTIONS.items() if options.listed and not options.direct
-)
-_NO_BLUR = ((1,),)  # a placeholder for a kernel that is known only at run time
+_NO_BLUR = ((1,),)
+# Placeholders for what is known only at run time. The defaults, the model included, follow them.
+_PLACEHOLDERS = {"kernel": _NO_BLUR, "noise": 5, "looks": 1, "correlation": 0}
+_WORDS = {"kernel": ("auto",), "noise": ("input", "auto"), "correlation": ("input",)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +67,24 @@ class Bundle:
     model: str
 
 
+def _at_run_time(task: str, given: dict[str, Any]) -> dict[str, str]:
+    """The settings that are not built in, each with its source: an "input", or "auto"."""
+    own = {"kernel", "noise", "looks"}.intersection(TASK_OPTIONS[task].settings)
+    later = {name: "input" for name in own if given[name] is None}
+    if task == "denoise" and given["noise"] is None:
+        later["noise"] = "auto"
+    for name, words in _WORDS.items():
+        if isinstance(given[name], str) and given[name].lower() in words:
+            later[name] = given[name].lower()
+    if task == "deblur" and "kernel" in later:  # as in `Settings`, "auto" is the same as None
+        later["kernel"] = "input"
+    if task == "deblur" and later.get("noise") == "auto":
+        raise InputError("a deblurring bundle cannot estimate --noise: give it, or leave it out")
+    if task == "sr" and "auto" in later.values():
+        raise InputError("an upscaling bundle cannot estimate: give the value, or leave it out")
+    return later
+
+
 def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Plan:
     """`restore`'s plan for a flat image, which holds the defaults that it would fill in."""
     page = np.full((8, 8), 0.5, np.float32)
@@ -76,8 +93,8 @@ def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Plan:
 
 
 def _check(task: str, transform: object, channels: int | None, sar: str | None) -> None:
-    if task not in _TASKS:
-        raise InputError(f"cannot bundle the task {task!r}: use {', '.join(_TASKS)}")
+    if task not in TASKS:
+        raise InputError(f"cannot bundle the task {task!r}: use {', '.join(TASKS)}")
     if transform is not None and transform not in TRANSFORMS:
         raise InputError(f"cannot bundle the transform {transform!r}: use {', '.join(TRANSFORMS)}")
     radar = task_named(task).radar
@@ -90,8 +107,42 @@ def _check(task: str, transform: object, channels: int | None, sar: str | None) 
         raise InputError("a despeckling bundle needs its units: --sar amplitude, intensity or db")
 
 
-def _model_bytes(source: Network, winograd: bool) -> bytes:
-    return (winograd and prepare.rewritten(source.content, "")) or source.content
+def _inlined(source: Network, winograd: bool, prefix: str) -> tuple[InlinedModel, bool]:
+    """The model, and whether its convolutions could be put in Winograd's form."""
+    rewritten = winograd and prepare.rewritten(source.content, "")
+    return InlinedModel(rewritten or source.content, source.name, prefix), bool(rewritten)
+
+
+def _despeckling(
+    asked: Settings, prior: Prior, network: InlinedModel, later: dict[str, str], winograd: bool
+) -> tuple[Graph, dict[str, Any], Network | None]:
+    """The graph, its settings, and the second model that it holds, if any."""
+    pairs = (0, 0.5) if "correlation" in later else (asked.correlation,) * 2
+    white, other = (_planned(asked, prior, correlation=pair) for pair in pairs)
+    settings = replace(white.settings, **dict.fromkeys(later))
+    calls = (white.settings.iterations or 1, other.settings.iterations or 1)
+    second = prior.second if white.polished else None
+    polisher = _inlined(second, winograd, "second/")[0] if second else None
+    return radar_graph(settings, network, calls, polisher), settings_as_json(settings), second
+
+
+def _optical(
+    asked: Settings, prior: Prior, network: InlinedModel, channels: int, later: dict[str, str]
+) -> tuple[Graph, dict[str, Any]]:
+    """The graph of any other task, and its settings."""
+    blurs = asked.kernel is not None
+    settings = _planned(asked, prior, kernel=_NO_BLUR if blurs else None).settings
+    settings = replace(settings, noise=None) if "noise" in later else settings
+    estimated = {name for name, source in later.items() if source == "auto"}
+    taps = None if "kernel" in later else loaded_kernel(asked.kernel)[0]
+    if taps is not None and taps.ndim == 3 and channels == 1:
+        raise InputError("a colour kernel needs --channels 3")
+    if blurs:
+        graph = blur_graph(settings, network, channels, prior.guarded, taps)
+    else:
+        graph = denoising_graph(settings, network, channels, prior.guarded, bool(estimated))
+    kernel = {"kernel": None if taps is None else taps.tolist()}
+    return graph, settings_as_json(settings) | kernel | dict.fromkeys(sorted(estimated), "auto")
 
 
 def _serialised(graph: Graph, network: InlinedModel, metadata: dict[str, str]) -> bytes:
@@ -113,7 +164,8 @@ def bundle(
     model: str | os.PathLike[str] | None = None,
     channels: int | None = None,
     kernel: Any = None,
-    noise: float | None = None,
+    noise: float | str | None = None,
+    tone_curve: str | float | None = None,
     boundary: str | None = None,
     scale: int | None = None,
     looks: float | None = None,
@@ -131,13 +183,18 @@ def bundle(
     ----------
     path : str or path
         The file to write. It appears whole or not at all.
-    task : {"deblur", "sr", "despeckle"}
+    task : {"deblur", "sr", "denoise", "despeckle"}
     model : str or path, optional
         An exported denoiser, or a shipped one's name. By default, the one that `restore` takes.
     channels : {3, 1}, optional
         Colour (the default) or grey.
-    kernel, noise, looks : optional
+    kernel, looks : optional
         Built in if given, and otherwise inputs of the graph. For "sr", `kernel` may be "bicubic".
+    noise : float, "input" or "auto", optional
+        Built in, an input, or estimated by the graph. The default is "auto" for "denoise", and
+        otherwise "input".
+    tone_curve : "none", "srgb" or float, optional
+        The curve, or the gamma, that was applied after the blur. The default is "none".
     correlation : float, (float, float) or "input", optional
         Of neighbouring speckle intensities. It is built in, as 0 by default, unless it is "input".
     boundary, scale, sar, quality, iterations, transform, seed : optional
@@ -161,55 +218,34 @@ def bundle(
     if any(same_file(path, name) for name in read):
         raise InputError(f"{path} is an input, and is never overwritten")
     check_writable(path)
-    enlarges = "scale" in TASK_OPTIONS[task].settings
-    bicubic = enlarges and isinstance(kernel, str) and kernel == "bicubic"
-    # Not an input with a default value: ONNX Runtime for Node ignores what is fed to those.
-    open_correlation = isinstance(correlation, str) and correlation == "input"
+    given = {"kernel": kernel, "noise": noise, "looks": looks, "correlation": correlation}
+    # Those are not inputs with a default value: ONNX Runtime for Node ignores what is fed to such.
+    later = _at_run_time(task, given)
+    given |= {"correlation": 0} if radar and correlation is None else {}
     asked = Settings(
         task=task,
-        kernel=_NO_BLUR if bicubic or (kernel is None and not radar) else kernel,
-        noise=noise,
+        tone_curve=tone_curve,
         boundary=boundary,
         scale=scale,
-        looks=looks,
-        correlation=0 if open_correlation or (radar and correlation is None) else correlation,
         sar=sar,
         quality=quality,
         iterations=iterations,
         transform=transform,
         seed=seed,
+        **given | {name: _PLACEHOLDERS[name] for name in later},
     )
+    if asked.tone_curve == "auto":
+        raise InputError("a bundle cannot choose its --tone-curve: use none, srgb or a gamma")
     prior = task_named(task).prior(Denoiser(model, "cpu", precision="full", threads=1), asked)
-    source = prior.network
+    source, second, channels = prior.network, None, 1 if radar else channels or 3
     assert source
-    content = _model_bytes(source, winograd)
-    network, channels = InlinedModel(content, source.name), 1 if radar else channels or 3
-
+    network, rewritten = _inlined(source, winograd, "denoiser/")
     if radar:
-        pairs = (0, 0.5) if open_correlation else (asked.correlation,) * 2
-        white, other = (_planned(asked, prior, looks=looks or 1, correlation=c) for c in pairs)
-        fixed = None if open_correlation else asked.correlation
-        settings = replace(white.settings, looks=asked.looks, correlation=fixed)
-        calls = (white.settings.iterations or 1, other.settings.iterations or 1)
-        second = prior.second if white.polished else None
-        polisher = (
-            InlinedModel(_model_bytes(second, winograd), second.name, "second/") if second else None
-        )
-        graph = radar_graph(settings, network, calls, polisher)
-        built_in = settings_as_json(settings)
+        graph, built_in, second = _despeckling(asked, prior, network, later, winograd)
     else:
-        # The model is fixed, so a noise level that is left open counts as a usual one.
-        level = 5 if asked.noise is None else asked.noise
-        planned, second = _planned(asked, prior, kernel=_NO_BLUR, noise=level), None
-        settings = replace(planned.settings, noise=asked.noise)
-        taps = kernels.bicubic(settings.scale or 1) if bicubic else loaded_kernel(asked.kernel)[0]
-        taps = None if kernel is None else taps
-        if taps is not None and taps.ndim == 3 and channels == 1:
-            raise InputError("a colour kernel needs --channels 3")
-        graph = image_graph(settings, network, channels, taps, prior.guarded)
-        built_in = settings_as_json(settings) | {"kernel": None if taps is None else taps.tolist()}
+        graph, built_in = _optical(asked, prior, network, channels, later)
     built_in = {name: value for name, value in built_in.items() if value is not None}
-    built_in |= {"channels": channels, "winograd": content != source.content}
+    built_in |= {"channels": channels, "winograd": rewritten}
     metadata = {
         "format_version": str(FORMAT_VERSION),
         "settings": json.dumps(built_in),

@@ -1,5 +1,6 @@
 """`ered-onnx bundle`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,18 @@ def _words(words: tuple[str, ...]) -> click.Choice[str]:
     return click.Choice(words, case_sensitive=False)
 
 
-def _correlation(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    return text if text == "input" else options.numbers(float, 1, 2)(context, option, text)
+def _numbers_or(words: tuple[str, ...], *counts: int) -> Callable[..., Any]:
+    """A callback that reads one of `words`, or else numbers with commas between them."""
+
+    def parse(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+        return text if text in words else options.numbers(float, *counts)(context, option, text)
+
+    return parse
 
 
 @click.command("bundle", short_help="Write a whole restoration as one ONNX file.")
 @click.option("-o", "--output", metavar="FILE.onnx", required=True, type=click.Path(path_type=Path))
-@click.option("--task", type=_words(choices.TASKS), metavar="[deblur|sr|despeckle]", required=True)
+@click.option("--task", type=_words(choices.TASKS), required=True)
 @click.option("--channels", type=int, help="3 for colour or 1 for grey.  [default: 3]")
 @click.option(
     "--kernel",
@@ -29,7 +35,18 @@ def _correlation(context: click.Context, option: click.Parameter, text: str | No
     metavar="FILE|SPEC",
     help="Build this PSF in. For sr it may be 'bicubic'.",
 )
-@click.option("--noise", type=float, help="Build this noise level in, on the 0-255 scale.")
+@click.option(
+    "--noise",
+    metavar="LEVEL|input|auto",
+    callback=_numbers_or(("input", "auto"), 1),
+    help="Build this level in, on the 0-255 scale, or take it as an input, or estimate it.  "
+    "[default: auto for denoise, otherwise input]",
+)
+@click.option(
+    "--tone-curve",
+    metavar="none|srgb|GAMMA",
+    help="Undo the blur in linear light. A camera's photographs need srgb.  [default: none]",
+)
 @click.option(
     "--boundary",
     type=_words(choices.BOUNDARIES),
@@ -40,7 +57,7 @@ def _correlation(context: click.Context, option: click.Parameter, text: str | No
 @click.option(
     "--correlation",
     metavar="R|DOWN,ACROSS|input",
-    callback=_correlation,
+    callback=_numbers_or(("input",), 1, 2),
     help="Of neighbouring speckle intensities. 'input' leaves it to run time.  [default: 0]",
 )
 @click.option("--sar", type=_words(choices.UNITS), help="The units of a radar scene.")
@@ -56,10 +73,11 @@ def command(output: Path, **settings: Any) -> None:
     """Write the fast method, with its denoiser, as a file that needs only ONNX Runtime.
 
     The observation, of any size, is an input. So are the PSF and the noise level or the looks,
-    unless they are given here.
+    unless they are given here or estimated.
 
     \b
-      ered-onnx bundle -o deblur.onnx --task deblur
+      ered-onnx bundle -o deblur.onnx --task deblur --tone-curve srgb
+      ered-onnx bundle -o denoise.onnx --task denoise
       ered-onnx bundle -o upscale.onnx --task sr --scale 3 --kernel bicubic
       ered-onnx bundle -o calm.onnx --task despeckle --sar amplitude
     """

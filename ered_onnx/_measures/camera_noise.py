@@ -19,7 +19,7 @@ from ered_onnx._physics.whitening import FREQUENCIES, TONES, CameraNoise
 from ered_onnx._types import Array
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 40, 2048
-_CURVE_RANGE = (0.4, 2.5)
+CURVE_RANGE = (0.4, 2.5)
 
 
 class Outputs(NamedTuple):
@@ -52,7 +52,7 @@ def network(features: Any, weights: Mapping[str, Any], xp: ModuleType = np) -> O
 
 
 @cache
-def _weights() -> dict[str, Array]:
+def fitted_weights() -> dict[str, Array]:
     with np.load(Path(__file__).with_suffix(".npz")) as stored:
         return {name: stored[name].astype(np.float32) for name in stored}
 
@@ -74,8 +74,8 @@ def estimate_camera_noise(patches: Array) -> CameraEstimate | None:
     drawn = blocks.draw_blocks(patches.clip(-2, 3), _MOST_BLOCKS)
     if len(drawn) < _FEWEST_BLOCKS:
         return None
-    logs = network(blocks.describe(drawn)[None], _weights())
+    logs = network(blocks.describe(drawn)[None], fitted_weights())
     odds, finest, spectrum, curve = (np.exp(x[0].astype(float)) for x in logs)
     luma, chroma = map(tuple, (spectrum / 255).reshape(2, -1).tolist())
-    noise = CameraNoise(luma, chroma, tuple(curve.clip(*_CURVE_RANGE).tolist()))
+    noise = CameraNoise(luma, chroma, tuple(curve.clip(*CURVE_RANGE).tolist()))
     return CameraEstimate(float(odds / (1 + odds)), noise, float(finest) / 255)

@@ -1,10 +1,11 @@
 """Tone curves g, which take linear light to stored values. Both have white at 1."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ered_onnx._types import Array
+from ered_onnx._arrays import Tensor
 
 # A pure power is infinitely steep at black, so it is given a straight foot of this slope.
 _STEEPEST = 32.0
@@ -12,7 +13,10 @@ _STEEPEST = 32.0
 
 @dataclass(frozen=True)
 class ToneCurve:
-    """g⁻¹(v) = ((v + offset) / (1 + offset))^gamma above `knee`, and v / `foot` below it."""
+    """g⁻¹(v) = ((v + offset) / (1 + offset))^gamma above `knee`, and v / `foot` below it.
+
+    `xp` is NumPy, or a bundle's `GraphArrays`.
+    """
 
     name: str
     gamma: float = 1.0
@@ -24,34 +28,37 @@ class ToneCurve:
     def linear(self) -> bool:
         return self.gamma == 1
 
-    def encode(self, light: Array) -> Array:
+    def encode(self, light: Tensor, xp: Any = np) -> Tensor:
+        """g."""
         if self.linear:
             return light
         knee = self.knee / self.foot
-        curved = (1 + self.offset) * np.maximum(light, knee) ** (1 / self.gamma) - self.offset
-        return np.where(light > knee, curved, light * self.foot)
+        curved = (1 + self.offset) * xp.maximum(light, knee) ** (1 / self.gamma) - self.offset
+        return xp.where(light > knee, curved, light * self.foot)
 
-    def decode(self, stored: Array) -> Array:
-        return self.tangent(stored)[0]
+    def decode(self, stored: Tensor, xp: Any = np) -> Tensor:
+        """g⁻¹."""
+        return self.tangent(stored, xp)[0]
 
     def slope(self, stored: float) -> float:
+        """The derivative of g⁻¹ at one value."""
         return float(self.tangent(np.array([stored]))[1][0])
 
-    def tangent(self, stored: Array) -> tuple[Array, Array]:
+    def tangent(self, stored: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
         """g⁻¹ and its derivative, which share their one costly power."""
         if self.linear:
             return stored, np.ones_like(stored)
-        base = np.maximum(stored, max(self.knee, 1e-12))
+        base = xp.maximum(stored, max(self.knee, 1e-12))
         base += self.offset
         base /= 1 + self.offset
-        slope = np.log(base)
+        slope = xp.log(base)
         slope *= self.gamma - 1
-        np.exp(slope, out=slope)
+        slope = xp.exp(slope)
         base *= slope
         slope *= self.gamma / (1 + self.offset)
-        if stored.min(initial=1) <= self.knee:
-            base += np.minimum(stored - self.knee, 0) / self.foot
-            slope = np.where(stored > self.knee, slope, 1 / self.foot)
+        if not isinstance(stored, np.ndarray) or stored.min(initial=1) <= self.knee:
+            base += xp.minimum(stored - self.knee, 0) / self.foot
+            slope = xp.where(stored > self.knee, slope, 1 / self.foot)
         return base, slope
 
 

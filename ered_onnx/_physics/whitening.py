@@ -18,10 +18,10 @@ TONES = np.array([0, 0.1, 0.25, 0.5, 0.75, 1])
 REACH = 16
 _OPPONENT = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 # For luma and chroma. An image that is sharpened more no longer looks like one to the denoiser.
-_MOST_GAINS = (2.0, 1.5)
+MOST_GAINS = (2.0, 1.5)
 # A denoiser leaves all of a noise that is a little above its σ. So it is told more than was
 # measured, and a little of what it removes is put back.
-_MARGIN, _REMOVED = 1.1, 0.94
+MARGIN, REMOVED = 1.1, 0.94
 
 
 def to_opponent(image: Array) -> Array:
@@ -55,7 +55,7 @@ class CameraNoise:
         """The filter, H×W×C, on the cosine transform of an image in opponent colours."""
         down, across = (np.arange(side) / (2 * side) for side in shape[:2])
         octaves = np.log(np.hypot(down[:, None], across).clip(1e-6))
-        gains = np.minimum(self.level / np.array([self.luma, self.chroma]).T, _MOST_GAINS)
+        gains = np.minimum(self.level / np.array([self.luma, self.chroma]).T, MOST_GAINS)
         # Large areas get no brighter and no more saturated, so their colours stay possible ones.
         gains[0] = np.minimum.accumulate(gains[0].clip(max=1))
         luma, chroma = (np.interp(octaves, np.log(FREQUENCIES), each) for each in gains.T)
@@ -85,5 +85,5 @@ def remove_camera_noise(image: Array, noise: CameraNoise, denoise: Denoise) -> A
     whitened = _filtered(np.interp(image, tones, even).astype(image.dtype), gains)
     # A denoiser may pull the filter's overshoot back into its range, which would blur the edge.
     inside = whitened.clip(-2 * level, 1 + 2 * level)
-    cleaned = _filtered(whitened - inside + denoise(inside, _MARGIN * level), 1 / gains)
-    return image + _REMOVED * (np.interp(cleaned, even, tones).astype(image.dtype) - image)
+    cleaned = _filtered(whitened - inside + denoise(inside, MARGIN * level), 1 / gains)
+    return image + REMOVED * (np.interp(cleaned, even, tones).astype(image.dtype) - image)
