@@ -96,7 +96,7 @@ class CameraDeconvolution:
             spectrum = fourier.forward(xp, 2 * light - u_state, torus.fine)
             blurred = torus.sample(spectrum * torus.transfer)
             dual = (fourier.forward(xp, split + z_move, torus.coarse) - blurred) * damping
-            spectrum += torus.spread(dual, torus.transfer.conj())
+            spectrum += torus.unsample(dual, torus.transfer.conj())
             z = fourier.inverse(xp, blurred + dual * power, torus.coarse)
             z_state += _RELAXATION * (z - split)
             u_state += _RELAXATION * (fourier.inverse(xp, spectrum, torus.fine) - light)
