@@ -1,6 +1,7 @@
 """Formats that are only read come in at their full depth, as other libraries wrote them."""
 
 import base64
+import gzip
 import struct
 from io import BytesIO
 
@@ -213,3 +214,37 @@ def test_a_folder_names_its_results_and_counts_the_rest(tmp_path):
     assert {source.name: target.name for source, target in pairs} == expected
     assert passed_over == {".txt": 2, ".cr2": 1, ".hdr": 1, ".dat": 1, "no suffix": 1}
     assert passed_over_line(passed_over).startswith("passed over 6 files: 2 .txt, 1 ")
+
+
+@pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
+@pytest.mark.parametrize("saved", [{}, {"progressive": True}, {"restart_marker_rows": 1}])
+def test_a_jpeg_cut_short_before_an_end_marker_gets_a_note(tmp_path, face, mode, saved):
+    path, pixels = tmp_path / "in.jpg", (face * 255).astype(np.uint8)
+    pixels[-32:, -32:] = 128  # as grey as missing blocks are
+    Image.fromarray(pixels).convert(mode).save(path, **saved)
+    assert "cut short" not in notes(path)
+    content = path.read_bytes()
+    for share in (0.5, 0.7, 0.9):
+        path.write_bytes(content[: int(len(content) * share)] + b"\xff\xd9")
+        try:
+            assert "cut short" in notes(path)
+        except InputError:
+            assert saved.get("progressive")  # the cut fell in a table between two scans
+
+
+@pytest.mark.parametrize(
+    ("start", "kind"),
+    [
+        (bytes(128) + b"DICM", "a DICOM file"),
+        (b"II*\0\xff\xff".ljust(128, b"\0") + b"DICM", "a DICOM file"),
+        (b"\x08\0\x05\0CS\x0a\0ISO_IR 100", "a DICOM file"),
+        (b"\x0e\x03\x13\x01", "an HDF4 file"),
+        (b"II*\0\x10\0\0\0CR\x02", "a camera's raw file"),
+        (b"<!DOCTYPE html>", "a web page"),
+        (gzip.compress(b"text"), "an archive"),
+    ],
+)
+def test_a_refusal_names_what_the_file_is(tmp_path, start, kind):
+    (tmp_path / "in").write_bytes(start + bytes(600))
+    with pytest.raises(InputError, match=f"it is {kind}"):
+        read_array(tmp_path / "in")

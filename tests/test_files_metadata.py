@@ -1,6 +1,8 @@
 """What a file says of itself is still true after a real restoration, or a note says it is gone."""
 
 import re
+from io import BytesIO
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -203,3 +205,57 @@ def test_whatever_else_is_dropped_is_named(tmp_path):
     ):
         assert re.search(words, restore(tmp_path / name, tmp_path / target, "denoise"))
     assert "not kept" not in restore(tmp_path / "a.png", tmp_path / "out.png", "denoise")
+
+
+def test_a_crs_that_geotiff_cannot_hold_goes_into_a_sidecar(tmp_path):
+    pole = rasterio.CRS.from_proj4(
+        "+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +lon_0=18 +R=6371229"
+    )
+    for name, crs in (("pole", pole), ("plain", PLACE["crs"])):
+        place = PLACE | {"crs": crs, "dtype": "uint8"}
+        with rasterio.open(tmp_path / f"{name}.tif", "w", "GTiff", 32, 24, 1, **place) as made:
+            made.write(scene(1))
+    for name in ("pole", "plain"):  # the second must not inherit the first one's sidecar
+        notes = restore(tmp_path / f"{name}.tif", tmp_path / "out.tif", "sr")
+        with rasterio.open(tmp_path / f"{name}.tif") as a, rasterio.open(tmp_path / "out.tif") as b:
+            assert a.crs and a.crs == b.crs and a.bounds == b.bounds
+        assert ("keep out.tif.aux.xml" in notes) == (name == "pole")
+    assert "not kept in TIFF: its CRS" in restore(tmp_path / "pole.tif", BytesIO(), "denoise")
+
+
+def test_xmp_no_longer_lists_a_gain_map(tmp_path):
+    packet = (
+        '<rdf:Description xmlns:rdf="rdf" xmlns:dc="dc" dc:title="Zoë" hdrgm:Version="1.0" '
+        'xmlns:hdrgm="http://ns.adobe.com/hdr-gain-map/1.0/" '
+        'xmlns:Item="http://ns.google.com/photos/1.0/container/item/" '
+        'xmlns:C="http://ns.google.com/photos/1.0/container/"><C:Directory><rdf:li>'
+        '<C:Item Item:Semantic="GainMap"/></rdf:li></C:Directory><dc:rights>Mine</dc:rights>'
+        "</rdf:Description>"
+    )
+    Image.fromarray(scene()).save(tmp_path / "in.jpg", xmp=packet.encode())
+    restore(tmp_path / "in.jpg", tmp_path / "out.jpg", "denoise")
+    with Image.open(tmp_path / "out.jpg") as result:
+        root = ElementTree.fromstring(result.info["xmp"])
+    assert root.attrib == {"{dc}title": "Zoë"} and [x.text for x in root] == ["Mine"]
+
+
+def test_exif_too_large_for_jpeg_loses_only_the_tag_that_is_named(tmp_path):
+    exif = Image.Exif()
+    exif[0x010F], exif[0x8769] = "Acme", {0x927C: bytes(70_000), 0x8827: 800}
+    Image.fromarray(scene()).save(tmp_path / "in.png", exif=exif)
+    notes = restore(tmp_path / "in.png", tmp_path / "out.jpg", "denoise")
+    assert "not kept in JPEG: the EXIF tag MakerNote" in notes and notes.count("EXIF") == 1
+    with Image.open(tmp_path / "out.jpg") as result:
+        kept = result.getexif()
+        assert kept[0x010F] == "Acme" and kept.get_ifd(0x8769) == {0x8827: 800}
+
+
+def test_ome_states_the_results_byte_order(tmp_path):
+    tifffile.imwrite(tmp_path / "in.ome.tif", scene(2) * np.uint16(256), byteorder=">")
+    text = tifffile.tiffcomment(tmp_path / "in.ome.tif")
+    tifffile.tiffcomment(
+        tmp_path / "in.ome.tif", text.replace("<Pixels", '<Pixels BigEndian="true"')
+    )
+    restore(tmp_path / "in.ome.tif", tmp_path / "out.ome.tif", "denoise")
+    with tifffile.TiffFile(tmp_path / "out.ome.tif") as result:
+        assert result.byteorder == "<" and 'BigEndian="false"' in result.ome_metadata

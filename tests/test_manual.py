@@ -137,6 +137,14 @@ def stand_in(path, image):
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.suffix == ".SAFE":
         stand_in(path / "measurement" / "s1a-iw-grd-vv.tiff", image.astype(np.uint16))
+    elif path.suffix == ".zip":
+        stand_in(product := path.with_suffix(".SAFE"), image)
+        shutil.make_archive(path.stem, "zip", base_dir=product)
+    elif path.suffix == ".dim":
+        stand_in(path.with_suffix(".data") / "Sigma0_VV.img", image**2)
+        path.write_text("<Dimap_Document/>")
+    elif path.suffix == ".fits":
+        pytest.importorskip("astropy.io.fits").writeto(path, image.mean(2))
     elif not path.suffix:
         suffix = ".png" if image.dtype == np.uint8 else ".tif"
         stand_in(path / f"a{suffix}", image)

@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 
 from ered_onnx._files import registry
+from ered_onnx._files.disk import archives
 from ered_onnx._files.disk.atomic import check_writable, same_file
 from ered_onnx._files.images import SUFFIXES, check_output, result_suffix
 from ered_onnx._files.kernels.writer import check_kernel_output
@@ -33,7 +34,7 @@ def destinations(
         parts = [paths] if series else [[path] for path in dict.fromkeys(paths)]
         return list(_beside(parts, label, suffix))
     target = None if output is None or output == "-" else Path(output)
-    is_folder = several or bool(output and target and _names_a_folder(output))
+    is_folder = several or bool(output and target and _names_a_folder(output, paths))
     if is_folder and None in (*sources, target):
         raise InputError("- is one image: it does not go with several files or a folder")
     if suffix and target and not is_folder:
@@ -41,7 +42,10 @@ def destinations(
     return [Destination(sources, target, is_folder)]
 
 
-def _names_a_folder(output: str) -> bool:
+def _names_a_folder(output: str, sources: Sequence[Path]) -> bool:
+    is_product = any(archives.rasters(path) or path.suffix.lower() == ".dim" for path in sources)
+    if is_product and not registry.for_name(Path(output)):
+        return True
     return os.path.isdir(output) or output.endswith(("/", os.sep))  # noqa: PTH112
 
 
@@ -49,7 +53,7 @@ def _beside(parts: list[list[Path]], label: str, suffix: str | None) -> Iterator
     taken: set[str] = set()
     for paths in parts:
         first = paths[0] if paths[0].name not in ("", "..") else paths[0].resolve()
-        is_folder = len(paths) > 1 or os.path.isdir(first)  # noqa: PTH112
+        is_folder = len(paths) > 1 or os.path.isdir(first) or bool(archives.rasters(first))  # noqa: PTH112
         stem = first.name if os.path.isdir(first) else registry.stem(first)  # noqa: PTH112
         ending = "" if is_folder else checked_suffix(suffix) if suffix else result_suffix(first)
         names = (f"{stem}-{label}{f'-{n}' * (n > 1)}{ending}" for n in count(1))

@@ -26,6 +26,10 @@ class Format:
     max_xmp: int = 2**31
     #: For a format that is only read: the suffixes whose results become PNG rather than TIFF.
     to_png: tuple[str, ...] = ()
+    #: For a compressed variant that is only read: the suffix of the plain format.
+    written_as: str = ""
+    #: The module that `write` needs, and the extra that installs it.
+    write_needs: tuple[str, str] | None = None
 
     @property
     def max_pixels(self) -> int:

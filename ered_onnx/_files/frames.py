@@ -11,6 +11,7 @@ from typing import BinaryIO, Literal
 
 import numpy as np
 
+from ered_onnx._files.fits.header import Header
 from ered_onnx._files.limits import check_size as check_size
 from ered_onnx._files.metadata.geo import Geo
 from ered_onnx._files.quiet import quietly
@@ -71,8 +72,10 @@ class Frame:
     description: str = ""
     png_chunks: tuple[bytes, ...] = ()
     geo: Geo | None = None
+    fits: Header | None = None
     mask: Reader | None = None  # H×W×1, true where there is data
     dropped: tuple[str, ...] = ()  # parts of the file that no result keeps, named for a note
+    notes: tuple[str, ...] = ()  # damage that a user should know of
     origin: tuple[int, int] = (0, 0)  # the row and column in the uncropped image
     reframed: bool = False  # turned or cropped, so that sizes in the metadata are stale
 

@@ -18,6 +18,7 @@ class Holds(Flag):
     XMP = auto()
     PNG_CHUNKS = auto()
     STACKS = auto()  # OME's and ImageJ's metadata
+    FITS_HEADER = auto()
     RESOLUTION = auto()
     GEO = auto()  # with band names, the no-data value and the mask
     ENCODINGS = auto()  # zero as white, and premultiplied alpha

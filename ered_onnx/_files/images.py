@@ -11,6 +11,7 @@ import numpy as np
 from ered_onnx._files import registry
 from ered_onnx._files.disk import atomic, neighbours
 from ered_onnx._files.disk.copies import is_confined
+from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source, open_file, reading
 from ered_onnx._files.holds import Holds
 from ered_onnx._files.limits import check_pixel_limit
@@ -19,6 +20,7 @@ from ered_onnx._files.output.samples import Output
 from ered_onnx._files.output.writer import Writer
 from ered_onnx._files.pages import ImageFile
 from ered_onnx._files.quiet import quietly
+from ered_onnx._files.tiff import crs_sidecar
 from ered_onnx._files.unsupported import kind_of
 from ered_onnx._grid import Grid
 from ered_onnx._types import Array
@@ -42,13 +44,13 @@ def open_image(path: Path, *, radar: bool = False) -> ImageFile:
 def _read(source: Source) -> list[Frame]:
     start = source.file.read(registry.START)
     known, kind = registry.for_content(start), kind_of(start)
-    for candidate in [known] if known else [f for f in registry.formats() if not f.signature]:
+    for candidate in filter(None, [known, *(f for f in registry.formats() if not f.signature)]):
         source.file.seek(0)
         try:
             frames = candidate.read(source)
         except Exception as error:
-            # DICOM and cameras' raw files can begin as a TIFF does.
-            if kind is None or isinstance(error, EredError | MemoryError):
+            # DICOM and cameras' raw files can begin as a TIFF does. Gzipped FITS is no archive.
+            if kind is None or candidate.written_as or isinstance(error, EredError | MemoryError):
                 raise
             break
         if frames:
@@ -88,24 +90,30 @@ def result_suffix(path: Path) -> str:
     if known is None and is_confined(path):
         with suppress(OSError, ValueError), open_file(path) as file:
             known = registry.for_content(file.read(registry.START))
-        suffix = known.suffixes[0] if known else ""
-    if known and known.write:
-        return suffix
+        suffix = known.suffixes[0] if known and known.suffixes else ""
+    if known and registry.can_write(own := known.written_as or suffix):
+        return own
     plain = known and suffix.lower() in known.to_png and not neighbours.geographic(path)
     return ".png" if plain else ".tif"
 
 
+def _checked_format(path: Path, like: ImageFile | None, scale: int) -> Format:
+    target = registry.for_output(path)
+    if like and (reason := losses.refusal(target, like, scale)):
+        raise OutputError(f"cannot write {path}: {reason}")
+    return target
+
+
 def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str]:
     """Refuse a format that cannot hold the result of `like`; else return notes on what it loses."""
-    target = registry.for_output(path)
+    target = _checked_format(path, like, scale)
     if like is None:
         return []
-    if reason := losses.refusal(target, like, scale):
-        raise OutputError(f"cannot write {path}: {reason}")
     notes = (
         note for frame in like.frames for note in losses.losses(target, frame, scale, like.radar)
     )
-    return list(dict.fromkeys(notes))
+    crs = crs_sidecar.notes(path, like) if Holds.GEO in target.holds else []
+    return list(dict.fromkeys([*notes, *crs]))
 
 
 @contextmanager
@@ -116,8 +124,7 @@ def create_image(
 
     The file appears if the block ends without an error. `units` are those of radar values.
     """
-    check_output(path, like, grid.scale)
-    target = registry.for_output(path)
+    target = _checked_format(path, like, grid.scale)
     shapes = [(*(n * grid.scale for n in page.shape[:2]), *page.shape[2:]) for page in like.pages]
 
     def encode(pieces: Iterator[Array]) -> None:
@@ -141,6 +148,8 @@ def create_image(
     with atomic.replacing(path, overwrite) as temporary, closing(Writer(shapes, encode)) as writer:
         yield writer
         writer.finish()
+        if Holds.GEO in target.holds:
+            crs_sidecar.write(path, like, overwrite)
 
 
 def read_array(path: Path, *, radar: bool = False) -> Array:

@@ -6,7 +6,8 @@ _EXPORT = "; export the image as TIFF"
 _DEVELOP = "a camera's raw file; develop it to a 16-bit TIFF first"
 #: A regular expression for the first bytes, and what to say of such a file.
 _KINDS = {
-    rb".{128}DICM": "a DICOM file" + _EXPORT,
+    rb".{128}DICM|\x08\0[\0\x05\x08\x16]\0|\0\x08\0[\0\x05\x08\x16](UL|CS|UI)": "a DICOM file"
+    + _EXPORT,
     rb"\x0e\x03\x13\x01": "an HDF4 file; convert it to GeoTIFF or netCDF",
     rb".{344}n[+i]1\0|.{4}n[+i]2\0": "a NIfTI volume" + _EXPORT,
     rb".{208}MAP ": "an MRC volume" + _EXPORT,
@@ -26,6 +27,7 @@ _KINDS = {
     rb"(?i:\s*<(!doctype )?html)": "a web page, as a failed download leaves",
     rb"version https://git-lfs": "a Git LFS pointer; run `git lfs pull`",
     rb"MATLAB \d": "a MATLAB file, which is read only as a PSF" + _EXPORT,
+    rb"PK\x03\x04.{26}S1\w_": "a zipped Sentinel-1 product, read only if it is a whole .zip file",
     rb"PK\x03\x04|\x1f\x8b|BZh\d|\xfd7zXZ|7z\xbc\xaf|.{257}ustar": "an archive; unpack it first",
 }
 

@@ -17,6 +17,7 @@ from ered_onnx._jobs import products
 from ered_onnx._jobs.file import (
     FileOutcome,
     PathLike,
+    check_unzipped,
     checked_suffix,
     file_settings,
     run_job,
@@ -154,6 +155,7 @@ def restore_files(
         assert isinstance(execution.denoiser, Denoiser)
         provenance = provenance_of(chosen, window, execution.denoiser)
         if chosen.series:
+            check_unzipped(source for source, _ in pairs)
             from ered_onnx._jobs.series_batch import restore_series
 
             return restore_series([job(*x) for x in pairs], folder, provenance, execution, watch)

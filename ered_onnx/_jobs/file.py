@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from io import TextIOBase
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ered_onnx._engine.denoiser import shared
+from ered_onnx._files.disk import archives
 from ered_onnx._files.disk.atomic import check_writable, same_file
 from ered_onnx._files.disk.copies import Content, private_copy, private_folder, renaming
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
@@ -69,9 +70,18 @@ def file_settings(task: str | Settings, options: dict[str, Any]) -> Settings:
     return settings
 
 
+def check_unzipped(dates: Iterable[Path]) -> None:
+    for date in map(archives.container, dates):
+        if archives.rasters(date):
+            raise InputError(
+                f"{date} is a zipped product, and --series takes co-registered rasters"
+            )
+
+
 def open_source(job: Job, stack: ExitStack) -> ImageFile:
     radar = task_named(job.settings.task).radar
-    image = stack.enter_context(open_image(job.source, radar=radar))
+    path = stack.enter_context(archives.unpacked(job.source, job.target))
+    image = stack.enter_context(open_image(path, radar=radar))
     return image.crop(*job.window) if job.window else image
 
 
@@ -85,7 +95,7 @@ def observations_of(image: ImageFile) -> list[Observation]:
             quantisation=image.quantisation,
             tone=image.tone,
             bayer=page.frame.bayer,
-            units=products.units(image),
+            units=products.units(image) or page.units,
             modulus=image.is_complex,
             stated_looks=products.stated_looks(image, page),
             nominal_looks=products.nominal_looks(image),
@@ -121,6 +131,7 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
     check_output(job.target, None)
     check_writable(job.target)
     if job.settings.series:
+        check_unzipped([job.source])
         from ered_onnx._jobs.series import run_series
 
         (records,) = run_series([job], execution)
@@ -134,7 +145,9 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
         prior = task.prior(execution.denoiser, job.settings)
         plans = task.plan(observations_of(source), job.settings, prior)
         plans = [plan.noting(*notes) for plan in plans]
-        grid, units = plans[0].observation.grid, plans[0].settings.sar
+        # Bands that differ in their units each keep their own label.
+        grid, (units, *others) = plans[0].observation.grid, {plan.settings.sar for plan in plans}
+        units = None if others else units
         with create_image(job.target, source, grid, units, job.overwrite) as writer:
             runs = restore_pages(plans, references, execution, writer.write)
         return by_name(source.names, runs)

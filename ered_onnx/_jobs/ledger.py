@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ered_onnx._files.disk import journal
+from ered_onnx._files.disk import archives, journal
 from ered_onnx._files.disk.sidecars import sidecars
 from ered_onnx.errors import OutputError
 
@@ -64,6 +64,7 @@ def _last_change(path: Path) -> int:
 
 def input_fingerprints(source: Path) -> Entry:
     """Size, time and hash of an input and its sidecars. Take them before reading the input."""
+    source = archives.container(source)
     if not source.is_file():
         return {"input": {}, "sidecars": []}
     beside = [{"name": file.name} | _fingerprint(file) for file in sidecars(source)]
@@ -111,6 +112,7 @@ class Ledger:
         return target.relative_to(self._folder).as_posix()
 
     def is_current(self, source: Path, target: Path) -> bool:
+        source = archives.container(source)
         with suppress(OSError, *_PARSE_ERRORS):
             entry = self._entries[self._name(target)]
             if self.had_other_settings(target) or not (

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from ered_onnx._files.disk import neighbours
+from ered_onnx._files import registry
+from ered_onnx._files.disk import archives, neighbours
 from ered_onnx._files.disk.sidecars import sidecars
-from ered_onnx._files.images import SUFFIXES, result_suffix
+from ered_onnx._files.images import result_suffix
 from ered_onnx._text import printable
 from ered_onnx.errors import InputError
 
@@ -33,16 +34,19 @@ def _files(folder: Path, left_out: set[object]) -> Iterator[Path]:
         entries = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
         raise InputError(f"cannot list {folder}: {error.strerror}") from error
+    folders = {path for path in entries if path.suffix == ".SAFE"}
     for path in entries:
         if not path.is_dir():
-            yield path
+            # A product that has been unpacked beside its archive is restored once.
+            unpacked = path.with_name(archives.product_name(path)) in folders
+            yield from (not unpacked and archives.rasters(path)) or [path]
         elif _identity(path) not in left_out:
             yield from _files(path, left_out)
 
 
 def _is_image(path: Path) -> bool:
-    suffix = path.suffix.lower()
-    return suffix in SUFFIXES or (suffix in _RAW_SUFFIXES and bool(neighbours.headers(path)))
+    is_raw = path.suffix.lower() in _RAW_SUFFIXES and neighbours.headers(path)
+    return bool(is_raw or registry.for_name(path))
 
 
 def _passed_over(others: list[Path], images: list[Path]) -> Counter[str]:
@@ -73,9 +77,10 @@ def pair_up(
         is_folder = source.is_dir()
         if is_folder and _identity(source) == _identity(folder):
             raise InputError(f"{folder} is an input, and is never overwritten")
-        for path in _files(source, {_identity(folder)}) if is_folder else [source]:
+        zipped = archives.rasters(source)
+        for path in _files(source, {_identity(folder)}) if is_folder else zipped or [source]:
             (files if not is_folder or _is_image(path) else others).append(path)
-        roots.append(os.path.abspath(source if is_folder else source.parent))  # noqa: PTH100
+        roots.append(os.path.abspath(source if is_folder or zipped else source.parent))  # noqa: PTH100
     passed_over = _passed_over(others, files)
     if not files:
         found = f"; {passed_over_line(passed_over)}" if passed_over else ""
@@ -89,13 +94,14 @@ def pair_up(
     inputs, taken = {_identity(file) for file in files}, dict[object, Path]()
     pairs = []
     named = {Path(os.path.relpath(file, root)): file for file in files}
-    stems = Counter(str(name.with_suffix("")).casefold() for name in named)
+    stems = Counter(str(name.with_name(registry.stem(name))).casefold() for name in named)
     for name, file in named.items():
-        target = (folder / name).with_suffix(suffix) if suffix else folder / name
-        if not suffix and (new := result_suffix(file)) != file.suffix:
-            # Beside a.png, the result of a.gif is a.gif.png.
-            alone = stems[str(name.with_suffix("")).casefold()] == 1
-            target = target.with_name((name.stem if alone else name.name) + new)
+        stem, ending = name.with_name(registry.stem(name)), suffix or result_suffix(file)
+        if not suffix and ending != file.suffix and stems[str(stem).casefold()] > 1:
+            stem = name  # beside a.png, the result of a.gif is a.gif.png
+        if len(name.parts) > 2 and (archive := archives.container(file)) != file:
+            stem = stem.parents[2] / archives.product_name(archive) / stem.parent.name / stem.name
+        target = folder / f"{stem}{ending}"
         if _identity(target) in inputs:
             raise InputError(f"{target} is an input, and is never overwritten")
         place = os.path.realpath(target)

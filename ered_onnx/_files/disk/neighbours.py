@@ -41,6 +41,14 @@ def headers(path: Path) -> list[Path]:
     return _existing(path, [(path.stem, ".hdr"), (path.name, ".hdr")])
 
 
+def dimap_bands(path: Path) -> list[Path]:
+    """The rasters of a SNAP .dim. Its folder has its name, unless the .dim was renamed."""
+    folder = path.with_suffix(".data")
+    if not folder.is_dir() and (named := re.search(rb'href="([^"/\\]+\.data)/', path.read_bytes())):
+        folder = path.with_name(os.fsdecode(named[1]))
+    return sorted(file for file in folder.glob("*.img") if not file.name.startswith("."))
+
+
 def is_vrt(path: Path) -> bool:
     with path.open("rb") as file:
         return b"<VRTDataset" in file.read(1024)

@@ -7,6 +7,7 @@ from pathlib import Path
 from ered_onnx._files import registry
 from ered_onnx._files.disk import neighbours
 from ered_onnx._files.disk.copies import is_confined
+from ered_onnx._files.formats import dimap, fits_gz
 from ered_onnx._files.frames import open_file
 
 
@@ -28,8 +29,11 @@ def _direct(path: Path) -> list[Path]:
     found += neighbours.projection_files(path) if found else []
     with suppress(Exception):
         with open_file(path) as file:
-            if registry.for_content(file.read(registry.START)):
-                return found
+            known = registry.for_content(file.read(registry.START))
+        if known is dimap.FORMAT and (bands := neighbours.dimap_bands(path)):
+            return bands
+        if known not in (None, dimap.FORMAT, fits_gz.FORMAT):
+            return found
         found += neighbours.headers(path)
         if neighbours.is_vrt(path):
             return found + list(neighbours.vrt_sources(path))

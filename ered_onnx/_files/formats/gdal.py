@@ -25,8 +25,12 @@ def read(source: Source) -> list[Frame]:
     elif not find_spec("rasterio"):
         return []
     from ered_onnx._files.gdal import reader as gdal_reader
+    from ered_onnx._files.gdal import snap
 
-    return gdal_reader.read(source)
+    frames = gdal_reader.read(source)
+    if path.suffix == ".img" and path.absolute().parent.suffix == ".data":
+        return [snap.describe_band(frame, path) for frame in frames]
+    return frames
 
 
 FORMAT = Format("GDAL's rasters", tuple(_SUFFIXES.split()), None, read)

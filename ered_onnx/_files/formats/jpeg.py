@@ -3,13 +3,15 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import BinaryIO
+from io import BytesIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
 from ered_onnx._files.holds import Holds
+from ered_onnx._files.metadata import jpeg_scans
 from ered_onnx._files.output.samples import Output
 
 # What fits in a segment.
@@ -30,7 +32,28 @@ def read(source: Source) -> list[Frame]:
         "its video": re.search(rb"MotionPhoto|MicroVideo", frame.xmp or b""),
         "its extended XMP": b"HasExtendedXMP" in (frame.xmp or b""),
     }
-    return [replace(frame, dropped=(*frame.dropped, *filter(extras.get, extras)))]
+    notes = _cut_short(image, source.file)
+    return [replace(frame, dropped=(*frame.dropped, *filter(extras.get, extras)), notes=notes)]
+
+
+def _cut_short(image: Any, file: BinaryIO) -> tuple[str, ...]:
+    """A note if the data ends early. Pillow raises an error only if the end marker is lost too."""
+    from PIL.JpegImagePlugin import JpegImageFile
+
+    width, height = image.size
+    last = image.crop((width - 1, height - 1, width, height)).tobytes()
+    # Blocks without data are mid-grey, unless an earlier, progressive scan has painted them.
+    if not image.info.get("progressive") and not set(last[:3]) <= {127, 128}:
+        return ()
+    file.seek(0)
+    if (content := jpeg_scans.padded(file.read())) is None:
+        return ()
+    rows = (np.asarray(JpegImageFile(BytesIO(content))) != np.asarray(image)).reshape(height, -1)
+    if not rows.any():
+        return ()
+    lost = 1 - rows.any(1).argmax() / height
+    state = "lacks detail" if image.info.get("progressive") else "is missing, and shows as grey"
+    return (f"the JPEG is cut short: {max(lost, 0.01):.0%} of the image {state}",)
 
 
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
@@ -38,9 +61,9 @@ def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
     from ered_onnx._files.metadata import exif, xmp
 
     (output,) = outputs
-    block, packet = exif.updated(output) or b"", xmp.updated(output) or b""
+    block, packet = exif.updated(output, limit=_EXIF_BYTES) or b"", xmp.updated(output) or b""
     options = {"quality": 95, "subsampling": "4:4:4", **pillow_writer.dpi(output, 2**16 - 1)}
-    options["exif"] = block if len(block) <= _EXIF_BYTES else b""
+    options["exif"] = block
     options["xmp"] = packet if len(packet) <= _XMP_BYTES else b""
     file.write(pillow_writer.encode(output, "JPEG", options))
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ered_onnx._files.fits import wcs
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import BAND, Frame, full_scale
 from ered_onnx._files.holds import Holds, keeps_profile
-from ered_onnx._files.metadata import png_chunks
+from ered_onnx._files.metadata import png_chunks, xmp
 from ered_onnx._files.pages import ImageFile
 
 
@@ -13,6 +14,8 @@ def stored_type(target: Format, frame: Frame) -> np.dtype:
     if target.bits:
         return np.dtype(np.uint8 if target.bits == 8 or frame.dtype.itemsize == 1 else np.uint16)
     if frame.dtype.kind == "c":
+        return np.dtype(np.float32)
+    if frame.dtype == np.float16 and Holds.FITS_HEADER in target.holds:
         return np.dtype(np.float32)
     counts = frame.dtype.kind != "f" and (not frame.is_array or frame.maximum)
     return np.dtype(np.float32) if counts and Holds.VALUES in target.holds else frame.dtype
@@ -30,7 +33,7 @@ def refusal(target: Format, like: ImageFile, scale: int) -> str | None:
             return f"{width}×{height} pixels are too many for {title}{advice}"
         if BAND in frame.extras and Holds.BANDS not in holds:
             return f"{title} cannot hold the {frame.samples} bands of {like.path}; use .tif"
-        if frame.colour == "cmyk" and Holds.VALUES in holds:
+        if frame.colour == "cmyk" and not target.bits and Holds.CMYK not in holds:
             return f"{title} cannot say that it is CMYK, as {like.path} is; use .tif"
         if like.radar and target.bits and stored_type(target, frame) != frame.dtype:
             return f"{title} cannot hold {frame.dtype} radar values; use .tif or .npy"
@@ -41,7 +44,7 @@ def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
     """Notes on the depth, data and metadata of the frame that this format will not keep."""
     title, holds = target.title, target.holds
     stored = stored_type(target, frame)
-    notes = []
+    notes = list(frame.notes)
     if target.bits and stored != frame.dtype:
         clipped = "" if frame.dtype.kind == "u" else ", clipped to black and white"
         notes.append(
@@ -57,6 +60,17 @@ def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
         notes.append(f"{title} cannot hold CMYK: converting to RGB without a profile")
     lost = [name for name, gone in _lost(target, frame).items() if gone]
     lost += [] if Holds.PNG_CHUNKS in holds else png_chunks.contents(frame.png_chunks)
+    if frame.exif and Holds.EXIF in holds:
+        from ered_onnx._files.metadata import exif
+
+        lost += exif.losses(
+            frame, scale > 1 or frame.reframed, target.max_exif, Holds.STACKS in holds
+        )
+    if frame.fits and Holds.FITS_HEADER in holds:
+        distorted = any(map(wcs.DISTORTION.fullmatch, frame.fits.values))
+        lost += ["its WCS's distortion tables"] * distorted
+        if scale > 1:
+            notes.append(f"values keep their level, so a sum over pixels grows by {scale**2}")
     if frame.description and Holds.STACKS in holds:
         from ered_onnx._files.tiff import stacks
 
@@ -64,7 +78,7 @@ def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
     if lost := [*lost, *frame.dropped]:
         notes.append(f"not kept in {title}: {', '.join(lost)}")
     if holes := _unmarked_holes(target, frame):
-        filling = "NaN" if Holds.VALUES in holds else "black"
+        filling = "NaN" if Holds.VALUES in holds or stored.kind == "f" else "black"
         notes.append(f"any {holes} pixels are {filling} in {title}; .tif keeps them as they are")
     return notes
 
@@ -89,8 +103,10 @@ def _lost(target: Format, frame: Frame) -> dict[str, object]:
         "alpha": frame.alphas and not _keeps_alpha(target, frame),
         "further alpha channels": len(frame.alphas) > 1 and target.bits and Holds.ALPHA in holds,
         "the ICC profile": frame.icc and not keeps_profile(holds, frame),
-        "EXIF": frame.exif and (Holds.EXIF not in holds or len(frame.exif) > target.max_exif),
-        "XMP": frame.xmp and (Holds.XMP not in holds or len(frame.xmp) > target.max_xmp),
+        "EXIF": frame.exif and Holds.EXIF not in holds,
+        "XMP": frame.xmp
+        and (Holds.XMP not in holds or len(xmp.cleaned(frame.xmp)) > target.max_xmp),
+        "its FITS header": frame.fits and Holds.FITS_HEADER not in holds,
         "its OME or ImageJ metadata": Holds.STACKS not in holds
         and (frame.description.startswith("ImageJ=") or "OME>" in frame.description),
         "the resolution": frame.resolution and Holds.RESOLUTION not in holds,

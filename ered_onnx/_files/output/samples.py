@@ -187,7 +187,7 @@ class Output:
         frame = self.frame
         if Holds.GEO in self.holds or (Holds.VALUES in self.holds and frame.is_array):
             return stored
-        if Holds.VALUES in self.holds:
+        if Holds.VALUES in self.holds or self.dtype.kind == "f":
             return np.where(np.isfinite(stored), np.nan, stored)
         colours = cast(self._encoded(page, page.decoded(stored)), self.dtype)
         return colours * (hidden & (Holds.ALPHA in self.holds))

@@ -64,6 +64,8 @@ def _updated_ome(root: Any, output: Output) -> bytes:
     if root.hasAttribute("UUID"):
         root.removeAttribute("UUID")
     for pixels in _all(root, "Pixels"):
+        if pixels.hasAttribute("BigEndian"):
+            pixels.setAttribute("BigEndian", "false")
         if frame.maximum or frame.palette or frame.dtype != output.dtype:
             pixels.setAttribute("Type", _TYPES.get(output.dtype.name, output.dtype.name))
             pixels.setAttribute("SignificantBits", str(8 * output.dtype.itemsize))

@@ -1,0 +1,1 @@
+"""FITS. Plain and gzipped images are read here; astropy decodes tiles and edits headers."""
