@@ -1,0 +1,1 @@
+"""The HTTP service. The server checks and queues requests, and worker processes restore them."""
