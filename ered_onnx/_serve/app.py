@@ -11,6 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.routing import Route
 from starlette.types import Receive, Scope, Send
 
 from ered_onnx import __version__
@@ -222,6 +223,16 @@ def create_app(
     @app.exception_handler(RequestValidationError)
     async def unknown_path(request: Request, error: RequestValidationError) -> Response:
         return refusal_response(Refusal(404, error.errors()[0]["msg"]))
+
+    @app.exception_handler(405)
+    async def wrong_method(request: Request, error: Exception) -> Response:
+        """Starlette's own Allow header has the methods of a path's first route only."""
+        routes = (route for route in (*app.routes, *private.routes) if isinstance(route, Route))
+        found = (route for route in routes if route.path_regex.match(request.scope["path"]))
+        allowed = ", ".join(sorted({method for route in found for method in route.methods or ()}))
+        refusal = Refusal(405, f"this path takes {allowed}, not {request.method}")
+        refusal.headers["Allow"] = allowed
+        return refusal_response(refusal)
 
     _page_routes(app)
     return app

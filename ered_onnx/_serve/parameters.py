@@ -12,7 +12,8 @@ import click
 from ered_onnx._files import registry
 from ered_onnx._jobs.job import Window
 from ered_onnx._physics.kernels import SHAPES, from_specification
-from ered_onnx._records.kernel_source import frozen_kernel
+from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.kernel_source import Bicubic, frozen_kernel
 from ered_onnx._records.settings import Settings
 from ered_onnx.errors import InputError
 
@@ -24,9 +25,13 @@ _JSON_TYPES = {
     click.types.BoolParamType: "boolean",
     click.Choice: "string",
 }
-_KERNEL_WORDS = ("auto",)
+# What `Settings` is given for each word. It would look for a file called "bicubic" first, and it
+# makes a `Bicubic` anew for its own scale.
+_KERNEL_WORDS: dict[str, Any] = {"auto": "auto", "bicubic": Bicubic(2)}
 _KERNELS = ", ".join([*_KERNEL_WORDS, *(usage for _, usage in SHAPES.values())])
-_SUFFIXES = [end[1:] for known in registry.formats() if known.write for end in known.suffixes]
+_SUFFIXES = [
+    end[1:] for known in registry.formats() for end in known.suffixes if registry.can_write(end)
+]
 _OWN_OPTIONS = (
     click.Option(
         ["--format"],
@@ -65,10 +70,12 @@ def _with_value(option: click.Option) -> click.Option:
     return option
 
 
-def _kernel(text: str) -> Any:
+def _kernel(text: str, task: str) -> Any:
     """The value for `Settings`, which would take any other text for a file's name."""
+    if text.lower() == "bicubic" and "scale" not in TASK_OPTIONS[task].settings:
+        raise InputError("the kernel 'bicubic' is only for upscaling")
     if text.lower() in _KERNEL_WORDS:
-        return text
+        return _KERNEL_WORDS[text.lower()]
     if (kernel := from_specification(text)) is None:
         raise InputError(
             f"the kernel {text!r} is none of {_KERNELS}; send a PSF file as the part 'psf'"
@@ -114,7 +121,7 @@ class Parameters:
         window, suffix, name = values.pop("window"), values.pop("format"), values.pop("name")
         previews = bool(values.pop("previews", False))
         if values["kernel"] is not None:
-            values["kernel"] = _kernel(values["kernel"])
+            values["kernel"] = _kernel(values["kernel"], values["task"])
         suffix = suffix and f".{suffix}"
         return Query(Settings(**values), window, suffix, base_name(name or ""), previews)
 

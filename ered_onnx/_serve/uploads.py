@@ -10,9 +10,9 @@ from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect, Request
 
-from ered_onnx._files import registry
 from ered_onnx._files.images import open_image
 from ered_onnx._files.limits import TooLargeError, pixel_limit
+from ered_onnx._serve.formats import check_image_format, check_psf_format
 from ered_onnx._serve.jobs import Job, Jobs
 from ered_onnx._serve.limits import Limits, Refusal
 from ered_onnx._serve.orders import IMAGE, PSF, Order
@@ -20,8 +20,6 @@ from ered_onnx._serve.parameters import Parameters, Query, base_name
 from ered_onnx._tasks import task_named
 from ered_onnx._text import FAILURES
 from ered_onnx.errors import InputError
-
-_HDF5 = (b"MATLAB 7.3", b"\x89HDF")
 
 
 def _check_bytes(count: int, limits: Limits) -> None:
@@ -83,14 +81,10 @@ async def _receive(
     return files
 
 
-def _start(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(registry.START)
-
-
 def _check_image(order: Order, limits: Limits) -> None:
     """Read the header alone. The worker counts the pixels of any further pages."""
     path = order.folder / IMAGE
+    check_image_format(path, order.names[path])
     try:
         with pixel_limit(0):  # so that the reader stops as soon as it knows the size
             open_image(path, radar=task_named(order.query.settings.task).radar).close()
@@ -98,18 +92,13 @@ def _check_image(order: Order, limits: Limits) -> None:
         if error.pixels * order.scale**2 > limits.max_pixels:
             raise order.too_large(error.pixels, limits.max_pixels) from error
     except FAILURES as error:
-        refusal, start = order.refusal(error), _start(path)
-        if start and registry.for_content(start) is None:
-            refusal.status = 415
-        raise refusal from error
+        raise order.refusal(error) from error
 
 
-def _with_psf(query: Query, path: Path) -> Query:
+def _with_psf(query: Query, path: Path, name: str) -> Query:
     if query.settings.kernel is not None:
         raise InputError("the PSF is given twice: as the parameter kernel, and as the part 'psf'")
-    if _start(path).startswith(_HDF5):
-        line = "the PSF is HDF5, which can name other files: save it with MATLAB's -v7, or as .npy"
-        raise Refusal(415, line)
+    check_psf_format(path, name)
     return replace(query, settings=replace(query.settings, kernel=path))
 
 
@@ -126,8 +115,9 @@ async def submit(
         query = replace(query, name=query.name or files[IMAGE][1])
         names = {files[IMAGE][0]: query.name or "the input"}
         if PSF in files:
-            query = _with_psf(query, files[PSF][0])
-            names[files[PSF][0]] = files[PSF][1] or "the PSF"
+            path, name = files[PSF]
+            names[path] = name or "the PSF"
+            query = _with_psf(query, path, names[path])
         order = Order(job.folder, query, names, kept)
         await asyncio.to_thread(_check_image, order, limits)
         jobs.submit(job, order)

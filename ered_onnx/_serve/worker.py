@@ -23,7 +23,7 @@ from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._files.limits import TooLargeError, pixel_limit
 from ered_onnx._jobs import summary
 from ered_onnx._jobs.file import restore_file
-from ered_onnx._jobs.report import FORMAT_VERSION, run_as_json
+from ered_onnx._jobs.report import FORMAT_VERSION, run_as_json, settings_as_json
 from ered_onnx._records.results import Run
 from ered_onnx._serve.limits import Refusal
 from ered_onnx._serve.orders import IMAGE, REPORT, STOP, USED_PSF, Order, Setup
@@ -32,7 +32,8 @@ from ered_onnx._text import FAILURES, error_line, printable
 
 
 def _page(name: str, run: Run) -> dict[str, Any]:
-    estimates = {setting: getattr(run.settings, setting) for setting in run.estimated}
+    settings = settings_as_json(run.settings)
+    estimates = {setting: settings[setting] for setting in run.estimated if setting in settings}
     if "kernel" in estimates:
         estimates["kernel"] = dict(
             zip(("height", "width"), run.settings.kernel.shape, strict=False)
