@@ -8,6 +8,8 @@ from PIL import Image
 
 from ered_onnx import restore_file, restore_files
 from ered_onnx._files.images import check_output, create_image, open_image, read_array
+from ered_onnx._files.kernels.loading import read_kernel
+from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._grid import Grid
 from ered_onnx._jobs.file import observations_of
 from ered_onnx.errors import InputError, MissingExtraError
@@ -178,3 +180,22 @@ def test_without_astropy_fits_is_read_and_becomes_tiff(here, monkeypatch):
     assert restore_files(source, "out", "denoise", noise=9)[0].target.name == "in.tif"
     with pytest.raises(MissingExtraError, match="'fits' extra"):
         restore_file(source, "out.fits", "denoise")
+
+
+@ORDERS
+def test_a_psf_in_the_other_row_order_gets_a_note(here, order):
+    comet = np.outer([6.0, 3, 1], [1, 2, 1]) / 40
+    source = save(here / "in.fits", COUNTS, **order)
+    write_kernel(here / "saved.fits", comet)
+    np.testing.assert_allclose(read_kernel("saved.fits"), comet)
+    save(here / "bare.fits", comet)
+    np.save("comet.npy", comet)
+    np.save("round.npy", comet + comet[::-1])
+
+    def noted(kernel):
+        how = {"kernel": kernel, "noise": 1, "iterations": 1, "denoiser": lambda x, sigma: x}
+        return "flip a PSF" in str(restore_file(source, "out.fits", "deblur", **how)[""].notes)
+
+    doubtful = "bare.fits" if order.get("ROWORDER") == "TOP-DOWN" else "comet.npy"
+    kernels = ("saved.fits", "bare.fits", "comet.npy", "round.npy", "line:5,30")
+    assert list(filter(noted, kernels)) == [doubtful]

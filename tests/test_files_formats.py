@@ -3,6 +3,7 @@
 import base64
 import gzip
 import struct
+import zlib
 from io import BytesIO
 
 import cv2
@@ -14,6 +15,7 @@ from PIL import Image, ImageOps
 
 from ered_onnx._files.images import check_output, open_image, read_array
 from ered_onnx._files.kernels.loading import read_kernel
+from ered_onnx._files.metadata.png_chunks import chunk
 from ered_onnx._jobs.listing import pair_up, passed_over_line
 from ered_onnx.errors import InputError, MissingExtraError
 
@@ -248,3 +250,14 @@ def test_a_refusal_names_what_the_file_is(tmp_path, start, kind):
     (tmp_path / "in").write_bytes(start + bytes(600))
     with pytest.raises(InputError, match=f"it is {kind}"):
         read_array(tmp_path / "in")
+
+
+def test_a_png_that_lacks_rows_is_refused_and_a_black_row_is_not(tmp_path, capfd):
+    path, pixels = tmp_path / "in.png", np.pad(RAMPS, [(0, 1), (0, 0), (0, 0)])
+    Image.fromarray(pixels).save(path)
+    np.testing.assert_allclose(read_array(path) * 255, pixels, atol=0.01)
+    half = zlib.compress(b"".join(b"\0" + row.tobytes() for row in pixels[:16]))
+    path.write_bytes(path.read_bytes()[:33] + chunk(b"IDAT", half) + chunk(b"IEND", b""))
+    with pytest.raises(InputError, match="Not enough image data"):
+        read_array(path)
+    assert capfd.readouterr() == ("", "")

@@ -13,7 +13,7 @@ from ered_onnx._cli.streams import tolerant_streams
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._text import FAILURES, error_line, printable
 
-# A module of this package holds each: under the command's name, or else as `command`.
+# Each of the other commands is `command` in the module of its name.
 _SHORT = ("deblur", "upscale", "denoise", "despeckle")  # in the module `restore`
 _OTHERS = ("restore", "serve", "degrade", "export", "bundle", "models", "bench", "doctor")
 _COMMANDS = (*_SHORT, *(name for name in _OTHERS if find_spec(f"{__name__}.{name}")))

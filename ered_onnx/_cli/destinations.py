@@ -11,7 +11,7 @@ from ered_onnx._files.disk import archives
 from ered_onnx._files.disk.atomic import check_writable, same_file
 from ered_onnx._files.images import SUFFIXES, check_output, result_suffix
 from ered_onnx._files.kernels.writer import check_kernel_output
-from ered_onnx._jobs.file import checked_suffix
+from ered_onnx._jobs.streams import checked_suffix
 from ered_onnx.errors import InputError
 
 

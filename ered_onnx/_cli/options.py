@@ -157,7 +157,7 @@ GROUPS = {
             "--save-kernel",
             type=_PATH,
             metavar="FILE",
-            help="Write the PSF for --kernel to read: .npy, .png, .tif, .mat, .txt or .csv.",
+            help="Write the PSF for --kernel to read: .npy, .png, .tif, .fits, .mat, .txt or .csv.",
         ),
     ),
     "Noise and levels": together(

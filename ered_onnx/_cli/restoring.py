@@ -14,10 +14,11 @@ from ered_onnx._cli.messages import device_line, progress_bar, say, say_outcome
 from ered_onnx._cli.options import take_denoiser
 from ered_onnx._cli.streams import binary_stdin, binary_stdout
 from ered_onnx._files.kernels.writer import write_kernel
-from ered_onnx._jobs.file import file_settings, input_path, output_path
+from ered_onnx._jobs.file import file_settings
 from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.listing import passed_over_line
 from ered_onnx._jobs.report import Report
+from ered_onnx._jobs.streams import input_path, output_path
 from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._text import FAILURES, error_line
 from ered_onnx.errors import InputError

@@ -16,9 +16,7 @@ from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._jobs import products
 from ered_onnx._jobs.file import (
     FileOutcome,
-    PathLike,
     check_unzipped,
-    checked_suffix,
     file_settings,
     run_job,
     start_execution,
@@ -27,6 +25,7 @@ from ered_onnx._jobs.job import Job, Window
 from ered_onnx._jobs.ledger import NAME, Ledger, input_fingerprints
 from ered_onnx._jobs.listing import pair_up
 from ered_onnx._jobs.provenance import provenance_of
+from ered_onnx._jobs.streams import PathLike, checked_suffix
 from ered_onnx._pipeline.pages import Execution
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named

@@ -1,34 +1,32 @@
 """`restore_file`: restoring one file, which is read and written by windows."""
 
 import os
-import shutil
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from io import TextIOBase
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from ered_onnx._engine.denoiser import shared
 from ered_onnx._files.disk import archives
 from ered_onnx._files.disk.atomic import check_writable, same_file
-from ered_onnx._files.disk.copies import Content, private_copy, private_folder, renaming
+from ered_onnx._files.disk.copies import Content
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
-from ered_onnx._files.images import ImageFile, check_output, create_image, open_image, result_suffix
+from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
+from ered_onnx._files.kernels.row_order import row_order_notes
 from ered_onnx._jobs import products
 from ered_onnx._jobs.job import Job, Window
 from ered_onnx._jobs.names import by_name
+from ered_onnx._jobs.streams import PathLike, input_path, output_path
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
-from ered_onnx._records.kernel_source import loaded_kernel
+from ered_onnx._records.kernel_source import Bicubic, KernelSource, loaded_kernel
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings, as_settings
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Denoise, Windowed
 from ered_onnx.errors import InputError, OutputError
-
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +102,13 @@ def observations_of(image: ImageFile) -> list[Observation]:
     ]
 
 
+def _kernel_notes(job: Job, source: ImageFile) -> list[str]:
+    kernel = job.settings.kernel
+    if not isinstance(kernel, KernelSource) or isinstance(kernel, Bicubic) or not kernel.file:
+        return []
+    return row_order_notes(kernel.file, kernel.loaded[0], source.frames[0])
+
+
 def _references(job: Job, source: ImageFile, scale: int, stack: ExitStack) -> list[Windowed | None]:
     if job.reference is None:
         return [None] * len(source.pages)
@@ -140,7 +145,7 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
     scale = task.scale(job.settings)
     with ExitStack() as stack:
         source = open_source(job, stack)
-        notes = tuple(check_output(job.target, source, scale))
+        notes = [*check_output(job.target, source, scale), *_kernel_notes(job, source)]
         references = _references(job, source, scale, stack)
         prior = task.prior(execution.denoiser, job.settings)
         plans = task.plan(observations_of(source), job.settings, prior)
@@ -151,52 +156,6 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
         with create_image(job.target, source, grid, units, job.overwrite) as writer:
             runs = restore_pages(plans, references, execution, writer.write)
         return by_name(source.names, runs)
-
-
-def input_path(given: PathLike | Content, name: str, stack: ExitStack) -> Path:
-    """The path itself, or that of a temporary copy of the content, which errors call `name`."""
-    if isinstance(given, str | os.PathLike):
-        return Path(given)
-    path = stack.enter_context(private_copy(given))
-    stack.enter_context(renaming({path: name}))
-    return path
-
-
-def output_path(
-    given: PathLike | BinaryIO, suffix: str | None, source: Path, stack: ExitStack
-) -> Path:
-    """The path itself, or a temporary one that is copied to the stream if `stack` ends well."""
-    if isinstance(given, str | os.PathLike):
-        if suffix:
-            raise InputError("suffix is for a file object; a file's name gives its format")
-        return Path(given)
-    if isinstance(given, TextIOBase) or not hasattr(given, "write"):
-        raise InputError(f"an output is a path or a binary file object, not {type(given).__name__}")
-    suffix = checked_suffix(suffix or result_suffix(source))
-    path = stack.enter_context(private_folder()) / f"output{suffix}"
-    stack.enter_context(renaming({path: "the output"}))
-
-    def deliver(failure: object, *details: object) -> None:
-        if failure:
-            return
-        try:
-            with path.open("rb") as result:
-                shutil.copyfileobj(result, given)
-            getattr(given, "flush", bool)()
-        except OSError as error:
-            raise OutputError(f"cannot write {path}: {error.strerror or error}") from error
-
-    stack.push(deliver)
-    return path
-
-
-def checked_suffix(given: str) -> str:
-    """From "png" or ".png" to ".png", if that format can be written."""
-    suffix = "." + given.lstrip(".")
-    if not suffix[1:].isalnum():
-        raise InputError(f"{given!r} is not a format's suffix, such as png or tif")
-    check_output(Path(f"result{suffix}"), None)
-    return suffix
 
 
 def restore_file(

@@ -151,6 +151,6 @@ def write_plot(path: Path, job: Job, run: Run) -> None:
     curves = [([step.residual for step in run.steps], "residual at each step", True)]
     if run.psnr is not None:
         curves.append(([step.psnr or 0 for step in run.steps], "PSNR in dB at each step", False))
-    if run.steps:
+    if len(run.steps) > 1:
         rows.append(joined([_chart(y, title, width, log) for y, title, log in curves], 1))
     write_array(path, joined(rows, 0) / 255)

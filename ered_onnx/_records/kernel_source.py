@@ -22,6 +22,11 @@ class KernelSource(np.lib.mixins.NDArrayOperatorsMixin):
     def __repr__(self) -> str:
         return repr(self._given)
 
+    @property
+    def file(self) -> str | None:
+        """The name that was given, if it is not an array."""
+        return self._given if isinstance(self._given, str) else None
+
     @cached_property
     def loaded(self) -> tuple[Array, tuple[str, ...]]:
         from ered_onnx._files.kernels.loading import load_kernel

@@ -16,7 +16,7 @@ def read_lines(path: Path) -> list[bytes]:
 
 
 def append(path: Path, version: int, entry: dict[str, Any]) -> None:
-    """The line break comes first, so that a line torn by a crash does not spoil the next."""
+    """Add a line. It starts with its line break, in case a crash cut the previous one short."""
     try:
         if not path.exists() or not path.stat().st_size:
             write_bytes(path, json.dumps({"format_version": version}).encode())

@@ -17,7 +17,10 @@ _Opened = TypeVar("_Opened", bound=Image.Image)
 
 
 def checked(image: _Opened) -> _Opened:
-    """Callers use a plugin's class, as the limit of `Image.open` is one for the whole process."""
+    """Refuse an animation, or an image past our size limit.
+
+    Callers open it through a plugin's class, to avoid the process-wide limit of `Image.open`.
+    """
     check_size(image.height, image.width, MAX_PIXELS_WHOLE)
     if (count := getattr(image, "n_frames", 1)) > 1:
         raise ValueError(

@@ -24,11 +24,13 @@ def read(source: Source) -> list[Frame]:
     image.load()
     source.file.seek(0)
     content, pixels = source.file.read(), None
-    if content[_DEPTH] == 16:
+    # Where the data ends early, Pillow leaves the remaining rows at zero, and libpng fails.
+    last_row = image.crop((0, image.height - 1, image.width, image.height)).tobytes()
+    if content[_DEPTH] == 16 or not any(last_row):
         import imagecodecs
 
         pixels = imagecodecs.png_decode(content)
-    frame = pillow_reader.frame(image, source.radar, pixels)
+    frame = pillow_reader.frame(image, source.radar, pixels if content[_DEPTH] == 16 else None)
     chunks, others = portable(content)
     dropped = ("the EXIF or XMP in its text",) if others else ()
     return [replace(frame, png_chunks=chunks, dropped=dropped)]

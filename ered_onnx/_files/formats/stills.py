@@ -12,7 +12,7 @@ _SUFFIXES = (
     ".tga .icb .vda .vst .pcx .qoi .dds .dib .ico .cur .icns .ras .xbm .xpm .msp "
     ".pcd .pxr .blp .gbr .ftc .ftu"
 )
-# Films, drawings that another program would render (IPTC may wrap one), and Pillow's stubs.
+# Videos, drawings that another program would render (IPTC may wrap one), and Pillow's stubs.
 _NOT_STILLS = ("BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF")
 _STACKS = ("DCX", "IM", "SPIDER")
 

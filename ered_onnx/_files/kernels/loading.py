@@ -39,13 +39,19 @@ def load_kernel(value: ArrayLike | str | os.PathLike[str]) -> tuple[Array, tuple
     return kernel, notes
 
 
-def read_kernel(name: str) -> Array:
-    """The kernel in FILE, FILE:3, FILE:variable or FILE:variable:3, as stored, in float64."""
+def picked_parts(name: str) -> tuple[str, str | None, str | None]:
+    """The file, variable and index of FILE, FILE:3, FILE:variable or FILE:variable:3."""
     picked = _PICK.fullmatch(name)
     # A colon may be part of the file's own name.
     with reading(Path(name)):
-        whole = picked is None or Path(name).exists()
-    file, variable, index = (name, None, None) if whole or not picked else picked.groups()
+        if picked is None or Path(name).exists():
+            return name, None, None
+    return picked["file"], picked["variable"], picked["index"]
+
+
+def read_kernel(name: str) -> Array:
+    """The kernel that `name` picks from a file, as stored, in float64."""
+    file, variable, index = picked_parts(name)
     variables = _variables(Path(file), colour=index is None)
     names = ", ".join(variables)
     if variable is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ered_onnx._files import registry
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._files.images import write_array
 from ered_onnx._types import Array
@@ -25,8 +26,6 @@ def _matlab(path: Path, kernel: Array) -> None:
 
 
 def _text(path: Path, kernel: Array, separator: str) -> None:
-    if kernel.ndim == 3:
-        raise OutputError(f"cannot write {path}: text cannot hold a colour kernel; use .npy")
     rows = (separator.join(f"{value:.16e}" for value in row) + "\n" for row in kernel)
     write_bytes(path, "".join(rows).encode())
 
@@ -46,6 +45,7 @@ _WRITERS: dict[str, Callable[[Path, Array], None]] = {
     ".tif": write_array,
     ".tiff": write_array,
     ".png": _png,
+    ".fits": write_array,
 }
 
 
@@ -53,11 +53,15 @@ def check_kernel_output(path: Path) -> None:
     if path.suffix.lower() not in _WRITERS:
         known = ", ".join(_WRITERS)
         raise OutputError(f"cannot write {path}: a kernel's name must end in one of {known}")
+    if registry.for_name(path):
+        registry.for_output(path)  # it may need an extra
 
 
 def write_kernel(path: Path, kernel: Array) -> None:
     """Write h×w or h×w×3: as floats, or to PNG in 16 bits with the peak at white."""
     check_kernel_output(path)
+    if kernel.ndim == 3 and path.suffix.lower() in (".txt", ".csv", ".fits"):
+        raise OutputError(f"cannot write {path}: it cannot hold a colour kernel; use .npy")
     if kernel.ndim == 3 and min(kernel.shape[:2]) < 4:
         # So small an array would be read as a stack of kernels.
         kernel = np.pad(kernel, [(2, 2), (2, 2), (0, 0)])

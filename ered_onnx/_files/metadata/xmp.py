@@ -25,7 +25,7 @@ def cleaned(packet: bytes) -> bytes:
 
 
 def updated(output: Output) -> bytes | None:
-    """Only the values change: a packet is often not well-formed enough to be written anew."""
+    """The result's XMP, edited as text, since many packets are not well-formed XML."""
     if not output.frame.xmp:
         return None
     packet = cleaned(output.frame.xmp)
