@@ -4,7 +4,7 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from pathlib import Path, PurePosixPath
 from typing import TypeVar
@@ -14,6 +14,7 @@ _T = TypeVar("_T")
 # What holds a group's quota and its period, in cgroups of version 2 and of version 1.
 _UNIFIED, _SEPARATE = ("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us")
 _THREAD = threading.local()
+_BUSY: list[None] = []  # an entry for each tile that is being solved
 
 
 def _quotas(root: Path) -> Iterator[float]:
@@ -47,11 +48,25 @@ def take_one_core() -> None:
     _THREAD.cores = 1
 
 
+@contextmanager
+def sharing_cores() -> Iterator[None]:
+    """Count this thread among those that divide the process's cores between them."""
+    _BUSY.append(None)
+    try:
+        yield
+    finally:
+        _BUSY.pop()
+
+
+def cores_are_shared() -> bool:
+    return len(_BUSY) > 1
+
+
 def own_cores() -> int:
-    """How many threads this one may spread its work over."""
+    """How many threads this one may spread its work over, at this moment."""
     if not hasattr(_THREAD, "cores"):
         _THREAD.cores = usable_cores()
-    return int(_THREAD.cores)
+    return max(int(_THREAD.cores) // max(len(_BUSY), 1), 1)
 
 
 def side_by_side(work: Callable[[_S], _T], parts: Sequence[_S]) -> list[_T]:

@@ -50,7 +50,7 @@ def install_driver(monkeypatch, version=13000, capability=(8, 6), libraries=True
 @pytest.fixture
 def gpu(monkeypatch):
     """Runs on the CPU, holds each call to its TensorRT profile, and fails when it is told to."""
-    state = SimpleNamespace(opened=[], fault=lambda side: None)
+    state = SimpleNamespace(opened=[], shapes=[], fault=lambda side: None)
 
     class StandIn(runtime.NativeSession):
         def __init__(self, model, options, providers, **more):
@@ -64,6 +64,7 @@ def gpu(monkeypatch):
         def run(self, names, feeds):
             if self.provider != CPU and (message := state.fault(max(feeds["image"].shape))):
                 raise RuntimeError(message)
+            state.shapes += [feeds["image"].shape] if self.provider != CPU else []
             if "trt_profile_min_shapes" in self.options:
                 least, most = (profile(self.options, end) for end in ("min", "max"))
                 for name, array in feeds.items():
@@ -83,6 +84,11 @@ def gpu(monkeypatch):
     monkeypatch.setattr(runtime, "NativeSession", StandIn)
     monkeypatch.setattr(runtime, "BoundBuffers", buffers)
     return state
+
+
+def engines(gpu):
+    """The options of the sessions for which TensorRT builds an engine as it opens them."""
+    return [options for options in gpu.opened if "trt_profile_max_shapes" in options]
 
 
 def profile(options, end):
@@ -186,16 +192,47 @@ def test_an_engine_is_sized_from_the_image_and_cached_by_size(gpu, photo, model)
     denoiser, on_cpu = Denoiser(model, "tensorrt"), Denoiser(model, "cpu")
     for image in (photo[:1, :1], photo[:300, :40], photo[:40, :500], photo[:90, :90, 0]):
         np.testing.assert_allclose(denoiser(image, 0.1), on_cpu(image, 0.1), atol=1e-5)
-    assert [profile(each, "max")["image"] for each in gpu.opened] == [
+    assert [profile(each, "max")["image"] for each in engines(gpu)] == [
         [1, 3, side, side] for side in (256, 512)
     ]
-    small, large = (Path(each["trt_engine_cache_path"]) for each in gpu.opened)
+    small, large = (Path(each["trt_engine_cache_path"]) for each in engines(gpu))
     assert small != large and large.is_dir() and denoiser.sha256[:24] in str(large)
 
 
 def test_the_radar_model_has_a_profile_for_each_input(gpu):
-    assert Denoiser("speckle-net", "tensorrt").provider == session.TENSORRT
-    assert profile(gpu.opened[0], "max")["correlation"] == [1, 2]
+    Denoiser("speckle-net", "tensorrt")._network().despeckle(np.zeros((8, 8)), 1, (0, 0))
+    assert profile(engines(gpu)[0], "max")["correlation"] == [1, 2]
+
+
+def test_a_first_deblurring_builds_one_engine(gpu, photo):
+    denoiser = Denoiser(device="tensorrt")
+    assert not gpu.shapes, "a call without a profile builds an engine too"
+    restore(photo[:24, :300], "deblur", kernel="disk:2", noise=5, denoiser=denoiser)
+    assert len(engines(gpu)) == 1
+
+
+@pytest.mark.parametrize(
+    ("task", "how"), [("deblur", {"kernel": "line:7,20"}), ("sr", {}), ("denoise", {})]
+)
+def test_all_the_calls_of_a_job_have_one_shape(gpu, photo, task, how):
+    denoiser = Denoiser(OURS, "cuda")
+    gpu.shapes.clear()
+    result = restore(photo[:211, :333], task, noise=5, tile=90, denoiser=denoiser, **how)
+    assert result.tiles >= 6 and len(gpu.shapes) == result.calls
+    assert len(set(gpu.shapes)) == 1
+
+
+@pytest.mark.parametrize(("precision", "tf32"), [("auto", 1), ("full", 0)])
+def test_full_precision_turns_tf32_off(gpu, precision, tf32):
+    Denoiser(OURS, "cuda", precision=precision)
+    assert [options["use_tf32"] for options in gpu.opened] == [tf32]
+
+
+def test_a_gpu_from_before_a_fork_is_refused_with_the_remedy(gpu, monkeypatch, face):
+    denoiser = Denoiser(OURS, "cuda")
+    monkeypatch.setattr(session, "os", SimpleNamespace(getpid=lambda: -1))
+    with pytest.raises(DeviceError, match="after the fork"):
+        denoiser(face, 0.1)
 
 
 @pytest.mark.parametrize(
@@ -259,10 +296,8 @@ def test_a_containers_quota_bounds_the_cores(monkeypatch, tmp_path, groups, file
 def test_the_thread_pool_has_the_size_of_the_quota(monkeypatch):
     monkeypatch.setattr("os.cpu_count", lambda: 16)
     monkeypatch.setattr(runtime, "usable_cores", lambda: 2)
-    assert [runtime._options(given, True, True).intra_op_num_threads for given in (None, 5)] == [
-        2,
-        5,
-    ]
+    options = (runtime._options(given, True, True) for given in (None, 5))
+    assert [each.intra_op_num_threads for each in options] == [2, 5]
 
 
 def test_the_documented_workers_have_their_machines_memory(monkeypatch):

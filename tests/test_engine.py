@@ -1,17 +1,19 @@
 """The CPU's graphs, their cache, external weights, and models from other tools."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import onnx
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
 
 from ered_onnx import Denoiser, ModelError, ModelHints, ModelInfo, degrade, psnr, restore
-from ered_onnx._engine import prepare, runtime
+from ered_onnx._engine import prepare, processor, runtime
 from ered_onnx._engine.catalogue import shipped_models
+from ered_onnx._engine.network import Network
 from ered_onnx._engine.session import Session
 
 FFDNET = shipped_models()["ffdnet-color"]
@@ -29,6 +31,8 @@ def graphs():
     return Session(FFDNET), Session(rewritten)
 
 
+@settings(max_examples=10)
+@example(batch=1, height=96, width=108)  # whose blocks fill a batch exactly
 @given(batch=st.integers(1, 2), height=st.integers(1, 90), width=st.integers(1, 90))
 def test_winograd_is_the_convolution(graphs, batch, height, width):
     plain, winograd = (graph.run(feeds((batch, 3, height, width))) for graph in graphs)
@@ -45,10 +49,30 @@ def test_a_graph_is_prepared_once_and_a_damaged_copy_is_not_run(monkeypatch):
     assert prepare.prepared(b"model", "once") == b"fast" and len(made) == 2
 
 
-def test_without_vnni_every_call_is_in_floating_point(monkeypatch, face):
-    monkeypatch.setattr(prepare, "has_vnni", lambda: False)
-    network = Denoiser(device="cpu")._network()
-    np.testing.assert_array_equal(network.denoise(face, 0.2, True), network.denoise(face, 0.2))
+@pytest.mark.parametrize(
+    ("error", "seconds", "used"), [(0.5, 0.4, True), (9, 0.4, False), (0.5, 0.9, False)]
+)
+def test_int8_is_used_where_a_trial_finds_it_right_and_faster(
+    monkeypatch, tmp_path, face, error, seconds, used
+):
+    clock, opened = [0.0], []
+
+    def form(network, quantised, *_):
+        def run(feeds):
+            clock[0] += seconds if quantised else 1
+            return feeds["image"] + quantised * error / 255
+
+        opened.append(quantised)
+        return SimpleNamespace(run=run, inherited=False)
+
+    monkeypatch.setenv("ERED_ONNX_CACHE", str(tmp_path))
+    monkeypatch.setattr(processor, "has_vnni", lambda: False)
+    monkeypatch.setattr(processor, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(Network, "_open", form)
+    for _ in range(2):
+        result = Denoiser("photo-net", "cpu")._network().denoise(face, 0.2, True)
+        assert np.array_equal(result, face) != used
+    assert opened == [False, True, used, used], "the second start repeated the trial"
 
 
 @pytest.fixture
@@ -56,14 +80,14 @@ def int8(monkeypatch):
     """A denoiser that takes the int8 path on any processor."""
     usual = runtime._options
 
-    def options(*arguments):
+    def options(*arguments, **more):
         # Where it lacks VNNI, ONNX Runtime then takes slower sums that cannot saturate.
-        chosen = usual(*arguments)
+        chosen = usual(*arguments, **more)
         chosen.add_session_config_entry("session.x64quantprecision", "1")
         return chosen
 
     monkeypatch.setattr(runtime, "_options", options)
-    monkeypatch.setattr(prepare, "has_vnni", lambda: True)
+    monkeypatch.setattr(processor, "has_vnni", lambda: True)
     return Denoiser(device="cpu")
 
 

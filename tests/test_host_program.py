@@ -98,6 +98,28 @@ def test_without_one_our_sessions_share_an_arena():
     assert runtime.shared_arena()
 
 
+FORKING = """
+import os, signal, sys
+import numpy as np
+from ered_onnx import Denoiser, restore
+
+image, denoiser = np.random.default_rng(0).random((40, 40, 3), "f4"), Denoiser(threads=2)
+work = lambda: restore(image, "sr", noise=5, iterations=1, denoiser=denoiser).image
+expected = work()
+for child in (lambda: True, lambda: np.array_equal(work(), expected)):
+    if not (pid := os.fork()):
+        signal.alarm(60)  # which ends a child that hangs
+        sys.exit(not child())
+    assert os.waitpid(pid, 0)[1] == 0
+assert np.array_equal(work(), expected)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_after_a_restoration_restores_and_exits():
+    subprocess.run([sys.executable, "-c", FORKING], check=True)
+
+
 def status_of(*arguments):
     with pytest.raises(SystemExit) as ended:
         main([str(argument) for argument in arguments])

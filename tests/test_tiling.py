@@ -17,9 +17,15 @@ from ered_onnx._pipeline.tiling import spans
     margin=st.integers(0, 200),
     multiple=st.sampled_from([1, 2, 8]),
     wrap=st.booleans(),
+    balanced=st.booleans(),
 )
-def test_cores_cover_the_axis_once_with_context_and_phase(length, side, margin, multiple, wrap):
-    found = spans(length, side, margin, multiple, wrap)
+def test_cores_cover_the_axis_once_with_context_and_phase(
+    length, side, margin, multiple, wrap, balanced
+):
+    cut = spans(length, side, margin, multiple, wrap, balanced)
+    found = tiling._equalised(cut)
+    assert len({len(span.window) for span in found}) == 1
+    assert wrap or (found[0].window.start, found[-1].window.stop) == (0, length)
     assert [pixel for span in found for pixel in span.core] == list(range(length))
     for span in found:
         wanted = span.core.start - margin, span.core.stop + margin

@@ -66,6 +66,14 @@ def _trial(model: str | None, device: str) -> tuple[bool, str]:
     )
 
 
+def _int8() -> str:
+    from ered_onnx._engine.catalogue import PHOTO_NET
+    from ered_onnx._engine.denoiser import Denoiser
+
+    used = Denoiser(PHOTO_NET, "cpu")._network().quantises
+    return "yes" if used else "no, a trial did not find it both right and faster"
+
+
 @click.command("doctor", short_help="Check the installation and the devices.")
 @click.option("--model", metavar="FILE", help="Try this denoiser, and not the shipped PhotoNet.")
 @click.option("--device", metavar="NAME", help="Try only this device, and fail unless it works.")
@@ -80,7 +88,7 @@ def command(model: str | None, device: str | None) -> int:
         say(f"problem: {problem}")
     try:
         from ered_onnx._cores import usable_cores
-        from ered_onnx._engine import cache, nvidia, prepare, runtime
+        from ered_onnx._engine import cache, nvidia, runtime
     except (ImportError, AttributeError) as error:  # what is left of two wheels, less one
         raise EredError(f"ONNX Runtime does not import, so reinstall it: {error}") from error
 
@@ -88,7 +96,7 @@ def command(model: str | None, device: str | None) -> int:
     if needs := nvidia.needs():
         say(f"a GPU needs: {needs}")
     say(f"cores to use: {usable_cores()} of {os.cpu_count()}")
-    say(f"int8 on this processor: {'yes' if prepare.has_vnni() else 'no, it lacks AVX-512 VNNI'}")
+    say(f"int8 on this processor: {_int8()}")
     say(f"cache: {cache.cache_folder('graphs').parent}")
     healthy = not problems
     for name in [device] if device else ["cpu", "cuda", "tensorrt"]:

@@ -3,11 +3,13 @@
 import math
 import threading
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from ered_onnx._engine import contract, prepare, runtime, tensorrt
+from ered_onnx._cores import cores_are_shared, usable_cores
+from ered_onnx._engine import contract, prepare, processor, runtime, tensorrt
 from ered_onnx._engine.cache import cache_folder
 from ered_onnx._engine.contract import Calibration, ModelInfo
 from ered_onnx._engine.device import CPU, Device
@@ -15,6 +17,7 @@ from ered_onnx._engine.failures import DeviceMemoryError
 from ered_onnx._engine.foreign import ForeignModel, ModelHints
 from ered_onnx._engine.model_file import ModelFile
 from ered_onnx._engine.session import Session
+from ered_onnx._lazy import lazy
 from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, ModelError
 
@@ -25,16 +28,20 @@ _TRIAL_SIDE = 64
 
 
 class Network:
-    """A model on one device, which may not be "auto". `int8` allows calls in 8-bit integers."""
+    """A model on one device, which may not be "auto".
+
+    `reduced` allows int8 on the CPU, and TF32 on CUDA.
+    """
 
     def __init__(
-        self, path: Path, device: str, threads: int | None, int8: bool, hints: ModelHints | None
+        self, path: Path, device: str, threads: int | None, reduced: bool, hints: ModelHints | None
     ) -> None:
         self.name, self._device, self._threads = path.name, device, threads
+        self._on_tensorrt = Device.parse(device).kind == "tensorrt"
         self.file = ModelFile(path)
         self.sha256 = self.file.sha256
-        #: By whether they run in int8.
-        self._sessions: dict[bool, Session] = {}
+        #: By whether they run in int8, and by their number of threads.
+        self._sessions: dict[tuple[bool, int | None], Session] = {}
         #: The largest side that TensorRT's engine takes.
         self._engine_side = 0
         self._lock = threading.Lock()
@@ -44,8 +51,10 @@ class Network:
             self.content = b"" if self._foreign else self.file.whole()
         except ModelError as error:
             raise ModelError(f"cannot use the model {path}: {error}") from error
-        self._calibration, int8 = Calibration.of(self.info), int8 and device == "cpu"
-        self._int8 = int8 and bool(self._calibration.peaks) and prepare.has_vnni()
+        self._calibration, int8 = Calibration.of(self.info), reduced and device == "cpu"
+        self._int8 = int8 and bool(self._calibration.peaks)
+        # Without TF32, cuDNN is denied the tensor cores in half precision too.
+        self._tf32 = reduced or self.info.precision == "fp16"
         self.int8_from = self._calibration.sigmas
         #: Whether `despeckle` has an int8 form.
         self.despeckles_quantised = int8 and self.info.architecture == "SpeckleNet"
@@ -68,8 +77,18 @@ class Network:
             self._foreign.execute = self._execute
         return self._foreign.info
 
+    @lazy
+    def quantises(self) -> bool:
+        """Whether `denoise` uses int8 where it is allowed to."""
+        if not self._int8 or processor.has_vnni():
+            return self._int8
+        forms = (partial(self._open, quantised, 0, 1) for quantised in (False, True))
+        return processor.int8_pays(self.file.digest, self.info, *forms)
+
     def _try_device(self) -> str:
         """Make a call, since cuDNN is loaded only by the first one, and return the provider."""
+        if self._on_tensorrt:  # where a call would build an engine that no image uses
+            return self._open(False, 0, self._threads).provider
         batch = np.full((1, self.info.channels, _TRIAL_SIDE, _TRIAL_SIDE), 0.5, np.float32)
         speckle = self.info.noise == "log-speckle"
         extra = {contract.CORRELATION: np.zeros((1, 2), np.float32)} if speckle else {}
@@ -79,7 +98,7 @@ class Network:
             raise DeviceError(f"cannot use {self._device}: {error}") from error
         except DeviceMemoryError as error:
             raise DeviceError(f"cannot use {self._device}: {error.cause}") from error
-        return self._sessions[False].provider
+        return self._sessions[False, self._threads].provider
 
     def _free_shapes(self, side: int, batch: int) -> tensorrt.Shapes:
         if self._foreign:
@@ -88,7 +107,8 @@ class Network:
         speckle = self.info.noise == "log-speckle"
         return {**shapes, contract.CORRELATION: (batch, 2)} if speckle else shapes
 
-    def _open(self, quantised: bool, side: int) -> Session:
+    def _open(self, quantised: bool, side: int, threads: int | None) -> Session:
+        """`side` is the largest that TensorRT's engine must take. With 0, none is built."""
         graph = self.file.path if self._foreign else self.content
         engine = None
         if self._device == "cpu":
@@ -96,22 +116,26 @@ class Network:
             graph = prepare.prepared(
                 self.content, self.file.digest, calibration if quantised else None
             )
-        elif side:
+        elif self._on_tensorrt:
             # Our own graphs pad an image themselves, and a grey one takes colours as a batch.
             smallest = self._free_shapes(self.info.size_multiple if self._foreign else 1, 1)
             batch = 3 // self.info.channels if self.info.noise == "gaussian" else 1
+            shapes = (smallest, self._free_shapes(side, batch)) if side else ({}, {})
             folder = cache_folder("tensorrt") / f"{self.file.digest[:24]}-{runtime.VERSION}"
-            engine = tensorrt.engine_options(folder, side, smallest, self._free_shapes(side, batch))
-        return Session(graph, self._device, threads=self._threads, engine=engine)
+            engine = tensorrt.engine_options(folder, side, *shapes)
+        return Session(graph, self._device, threads=threads, engine=engine, tf32=self._tf32)
 
     def _execute(self, feeds: Mapping[str, Array], quantised: bool = False) -> Array:
-        side = tensorrt.engine_side(feeds) if Device.parse(self._device).kind == "tensorrt" else 0
+        side, threads = tensorrt.engine_side(feeds) if self._on_tensorrt else 0, self._threads
+        if threads is None and self._device == "cpu" and cores_are_shared():
+            threads = max(usable_cores() - 1, 1)  # another tile's thread has the last core
         with self._lock:
             if side > self._engine_side:
                 self._sessions.clear()  # first, so that the larger engine has its memory
-            if quantised not in self._sessions:
-                self._sessions[quantised], self._engine_side = self._open(quantised, side), side
-            session = self._sessions[quantised]
+            session = self._sessions.get((quantised, threads))
+            if session is None or (session.inherited and self._device == "cpu"):
+                session = self._sessions[quantised, threads] = self._open(quantised, side, threads)
+                self._engine_side = side
         try:
             return session.run(feeds)
         except DeviceMemoryError:
@@ -137,7 +161,7 @@ class Network:
         """Remove Gaussian noise. `quantised` allows int8."""
         if self.info.noise != "gaussian":
             raise ModelError(f"{self.name} only despeckles, and only with the fast method")
-        quantised = quantised and self._int8
+        quantised = quantised and self.quantises
         planes = np.moveaxis(np.atleast_3d(image), 2, 0)
         # Three copies of a grey plane have the noise of a colour image at σ√3 in its brightness.
         copies = max(self.info.channels // len(planes), 1)

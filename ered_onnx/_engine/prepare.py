@@ -4,8 +4,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
-from importlib import import_module
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -15,18 +14,11 @@ from ered_onnx._engine.contract import Calibration
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx.errors import EredError
 
-_REVISION = 4  # raise it when a rewriting changes
+_REVISION = 5  # raise it when a rewriting changes
 #: Stands for SpeckleNet's calibration, which is measured when its int8 form is made. With weights
 #: of 7 bits the sums of AVX2 cannot saturate, so that form is right on every processor.
 MEASURED = Calibration({}, largest_weight=63)
-_LARGEST = 256 << 20  # Winograd's weights are four times as large, and a graph holds 2 GiB
-
-
-@cache
-def has_vnni() -> bool:
-    """Whether the processor has AVX-512's instructions for int8 dot products."""
-    features = getattr(import_module("numpy._core._multiarray_umath"), "__cpu_features__", {})
-    return bool(features.get("AVX512VNNI"))
+_LARGEST = 256 << 20  # Winograd's weights are seven times as large, and a graph holds 2 GiB
 
 
 def rewritten(model: bytes, calibration: Calibration | Literal[""] = "") -> bytes:

@@ -1,5 +1,6 @@
 """The one module that imports ONNX Runtime: its build, its sessions and their memory."""
 
+import ctypes
 import os
 import re
 import threading
@@ -8,6 +9,7 @@ from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import onnxruntime as ort
@@ -57,6 +59,22 @@ class NativeSession(ort.InferenceSession):
     _enable_fallback = property(lambda self: False, lambda self, value: None)
 
 
+_OPEN: WeakSet[NativeSession] = WeakSet()
+
+
+def _abandon_sessions() -> None:
+    """In a forked child, keep the parent's sessions from ever being destroyed.
+
+    A session's destructor waits for its threads, and a child inherits none of them.
+    """
+    for session in _OPEN:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(session))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_abandon_sessions)
+
+
 def _options(threads: int | None, optimise: bool, shared: bool) -> ort.SessionOptions:
     options = ort.SessionOptions()
     options.log_severity_level = _FATAL_ONLY
@@ -77,7 +95,9 @@ def open_session(
 ) -> NativeSession:
     with _LOCK:
         options = _options(threads, optimise, shared_arena())
-    return NativeSession(model, options, providers, enable_fallback=0)
+    session = NativeSession(model, options, providers, enable_fallback=0)
+    _OPEN.add(session)
+    return session
 
 
 def _host_has_an_arena() -> bool:

@@ -1,5 +1,6 @@
 """An ONNX graph on a device, with ONNX Runtime's failures turned into this package's errors."""
 
+import os
 import threading
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,7 +12,11 @@ from ered_onnx._engine.failures import lack_of_memory, reason
 from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, ModelError
 
-_KEPT_SHAPES = 4  # sets of GPU buffers; a tiled image has a few shapes, over and over
+_KEPT_SHAPES = 4  # sets of GPU buffers; a folder may have a few shapes, over and over
+_FORKED = (
+    "a GPU cannot be used in a process forked from one that has used it: make the Denoiser after "
+    "the fork, or start processes with multiprocessing's 'spawn' method"
+)
 
 
 class Port(NamedTuple):
@@ -26,10 +31,13 @@ def _port(port: Any) -> Port:
     return Port(port.name, tuple(n if isinstance(n, int) else None for n in port.shape), port.type)
 
 
-def _providers(device: Device, engine: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+def _providers(
+    device: Device, engine: Mapping[str, Any], tf32: bool
+) -> list[tuple[str, dict[str, Any]]]:
     # EXHAUSTIVE, the default search, takes seconds for each new shape, and DEFAULT picks slow
     # algorithms.
-    cuda = (CUDA, {"device_id": device.index, "cudnn_conv_algo_search": "HEURISTIC"})
+    search = {"cudnn_conv_algo_search": "HEURISTIC"}
+    cuda = (CUDA, {"device_id": device.index, "use_tf32": int(tf32), **search})
     if device.kind != "tensorrt":
         return [(CPU, {})] if device.kind == "cpu" else [cuda, (CPU, {})]
     return [(TENSORRT, {"device_id": device.index, **engine}), cuda, (CPU, {})]
@@ -39,7 +47,8 @@ class Session:
     """A graph running on the device that was asked for, or an error that says why it is not.
 
     `engine` holds the options of TensorRT's provider. `bind` keeps the inputs and the output in
-    buffers on the device, which is the default on a GPU.
+    buffers on the device, which is the default on a GPU. `tf32` lets CUDA round the operands of a
+    product to ten bits.
     """
 
     def __init__(
@@ -51,14 +60,15 @@ class Session:
         engine: Mapping[str, Any] | None = None,
         optimise: bool = True,
         bind: bool | None = None,
+        tf32: bool = True,
     ) -> None:
-        self._device = Device.parse(device)
+        self._device, self._process = Device.parse(device), os.getpid()
         on_gpu = self._device.kind != "cpu"
         if on_gpu and (
             missing := nvidia.missing_gpu(self._device) or nvidia.missing_library(self._device)
         ):
             raise DeviceError(f"cannot use {device}: {missing}")
-        providers = _providers(self._device, engine or {})
+        providers = _providers(self._device, engine or {}, tf32)
         try:
             self._session = runtime.open_session(model, providers, threads, optimise)
         except Exception as error:  # ONNX Runtime's exceptions have no narrower common base
@@ -80,8 +90,15 @@ class Session:
         self.inputs = list(map(_port, self._session.get_inputs()))
         self.outputs = list(map(_port, self._session.get_outputs()))
 
+    @property
+    def inherited(self) -> bool:
+        """Whether a parent process opened it. On the CPU it then runs on one thread."""
+        return self._process != os.getpid()
+
     def run(self, feeds: Mapping[str, Array]) -> Array:
         """The graph's first output. Threads may call this at the same time."""
+        if self.inherited and self._device.kind != "cpu":
+            raise DeviceError(_FORKED)
         try:
             if self._bind:
                 return self._run_bound(feeds)

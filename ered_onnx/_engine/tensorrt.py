@@ -20,8 +20,11 @@ def engine_side(feeds: Mapping[str, Array]) -> int:
 
 
 def engine_options(folder: Path, side: int, smallest: Shapes, largest: Shapes) -> dict[str, Any]:
-    """`folder` is the model's own: TensorRT does not notice by itself when weights change."""
-    engines = folder / str(side)
+    """`folder` is the model's own: TensorRT does not notice by itself when weights change.
+
+    With no shapes, opening a session builds an engine only if all the graph's sides are fixed.
+    """
+    engines = folder / str(side if largest else 0)
     options: dict[str, Any] = {
         "trt_engine_cache_enable": True,
         "trt_engine_cache_path": str(engines),

@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ered_onnx._engine.device import CPU
 from ered_onnx._pipeline import tiling
 from ered_onnx._pipeline.threads import solve_in_threads
 from ered_onnx._pipeline.tile import solve
@@ -126,7 +127,8 @@ class _TiledPage:
         task, self._execution = task_of(plan.settings), execution
         self._prior = task.prior(execution.denoiser, plan.settings)
         self._shape = plan.observation.result_shape
-        self._spans = list(product(*tiling.layout(plan, task, self._prior.info)))
+        on_gpu = bool(self._prior.network and self._prior.network.provider != CPU)
+        self._spans = list(product(*tiling.layout(plan, task, self._prior.info, on_gpu)))
         self.count, self._done = len(self._spans), 0.0
         self.unsolved = range(store.resumed, self.count)
         if reference is not None and tuple(reference.shape) != self._shape:

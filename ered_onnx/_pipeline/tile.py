@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ered_onnx._cores import sharing_cores
 from ered_onnx._measures.quality import similarity
 from ered_onnx._records.results import Step
 from ered_onnx._records.tile import Tile
@@ -28,7 +29,8 @@ def solve(
     """
     task = task_of(tile.plan.settings)
     prior = task.prior(denoiser, tile.plan.settings)
-    with np.errstate(over="ignore", invalid="ignore"):  # the iterates are checked instead
+    # Overflow is not reported, because the iterates are checked.
+    with sharing_cores(), np.errstate(over="ignore", invalid="ignore"):
         solving = task.solve(tile, prior)
         steps: list[StepTotals] = []
         if core is None:

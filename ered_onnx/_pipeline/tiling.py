@@ -26,16 +26,20 @@ def overlap(plan: Plan, task: Task, info: ModelInfo) -> int:
     return math.ceil(task.context(plan, radius) / plan.observation.grid.scale)
 
 
-def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> list[Span]:
-    """Cut an axis into equal cores of about `side`, each in a window with `margin` around it.
+def spans(
+    length: int, side: int, margin: int, multiple: int, wrap: bool, balanced: bool = True
+) -> list[Span]:
+    """Cut an axis into cores of about `side`, each in a window with `margin` around it.
 
     Windows start a `multiple` of pixels from the axis's start and stop one from its end. So a
-    network's downsampling meets a tile as it would the whole image, flipped or not.
+    network's downsampling meets a tile as it would the whole image, flipped or not. If `balanced`,
+    the cores at the ends are longer by the margin that their windows lack.
     """
     count = max(math.ceil((length - 2 * margin) / side), 1)
-    step = math.ceil(length / count / multiple) * multiple
+    extra = margin // multiple * multiple if balanced and not wrap and count > 1 else 0
+    step = math.ceil((length - 2 * extra) / count / multiple) * multiple
     result = []
-    for start, stop in pairwise([*range(0, length, step), length]):
+    for start, stop in pairwise([0, *range(extra + step, length - extra, step), length]):
         first = (start - margin) // multiple * multiple
         last = length - (length - stop - margin) // multiple * multiple
         window = range(first, last) if wrap else range(max(first, 0), min(last, length))
@@ -43,8 +47,20 @@ def spans(length: int, side: int, margin: int, multiple: int, wrap: bool) -> lis
     return result
 
 
-def layout(plan: Plan, task: Task, info: ModelInfo) -> list[list[Span]]:
-    """The spans of the tiles down the image, and across it."""
+def _equalised(found: list[Span]) -> list[Span]:
+    """The same cores, in windows that all have the length of the longest."""
+    longest, end = max(len(span.window) for span in found), found[-1].window.stop
+    starts = (min(span.window.start, end - longest) for span in found)
+    return [Span(range(at, at + longest), x.core) for at, x in zip(starts, found, strict=True)]
+
+
+def layout(plan: Plan, task: Task, info: ModelInfo, on_gpu: bool = False) -> list[list[Span]]:
+    """The spans of the tiles down the image, and across it.
+
+    All windows have one shape, because cuDNN plans each convolution anew when its shape changes.
+    A series keeps equal cores, which its unfinished jobs have stored, so there one shape costs
+    more context, and only a GPU gets it.
+    """
     settings, shape, scale = plan.settings, plan.observation.shape, plan.observation.grid.scale
     if not task.pictorial:
         return [[Span(range(side), range(side))] for side in shape[:2]]
@@ -59,11 +75,13 @@ def layout(plan: Plan, task: Task, info: ModelInfo) -> list[list[Span]]:
     multiple = math.lcm(info.size_multiple, task.size_multiple)
 
     def cut(wrap: bool) -> list[list[Span]]:
-        return [spans(n, s, margin, multiple, wrap) for n, s in zip(shape, sides, strict=False)]
+        how = (margin, multiple, wrap, not settings.series)
+        return [spans(n, s, *how) for n, s in zip(shape, sides, strict=False)]
 
     down, across = cut(wrap=False)
     whole = len(down) == len(across) == 1
-    return cut(wrap=settings.boundary == "periodic" and not whole)
+    axes = cut(wrap=settings.boundary == "periodic" and not whole)
+    return axes if settings.series and not on_gpu else list(map(_equalised, axes))
 
 
 def _pieces(window: range, length: int) -> list[slice]:

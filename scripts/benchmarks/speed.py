@@ -57,7 +57,7 @@ def peak_megabytes() -> float:
 
 
 def processor() -> str:
-    from ered_onnx._engine.prepare import has_vnni
+    from ered_onnx._engine.processor import has_vnni
 
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     facts = {key.strip(): value.strip() for key, _, value in (x.partition(":") for x in lines)}
@@ -127,7 +127,6 @@ def time_restorations(name: str, checkpoint: Path, cases: Path) -> dict[str, Any
 
 
 def time_calls() -> None:
-    from ered_onnx._engine.prepare import has_vnni
     from ered_onnx._engine.session import Session
 
     image = np.random.default_rng(0).random((1, 3, 321, 481), "f4")
@@ -138,7 +137,7 @@ def time_calls() -> None:
         network = ered_onnx.Denoiser(name, "cpu")._network()
         calls = [partial(Session(shipped_models()[name]).run, feeds)] + [
             partial(network.denoise, image[0].transpose(1, 2, 0), 0.1, quantised)
-            for quantised in {False, has_vnni()}
+            for quantised in {False, network.quantises}
         ]
         turns = [[timeit.timeit(call, number=1) for call in calls] for _ in range(9)]
         click.echo(
