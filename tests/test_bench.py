@@ -184,8 +184,8 @@ def test_names_stay_text(bench, tmp_path, name):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ((), "--pictures"),
-        (("--pictures", "missing"), "missing"),
+        ((), "--images"),
+        (("--images", "missing"), "missing"),
         (("--pictures", "clean", "--tables", "deblur"), "--kernel"),
         (("--scene", "clean.png"), "--crop"),
         ((*DEBLUR, "--methods", "red,blue"), "blue"),

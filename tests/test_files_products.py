@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreference
 INTENSITY = np.random.default_rng(0).gamma(4, 0.05 / 4, (32, 40)).astype(np.float32)
 SPECKLE = {"looks": 4, "correlation": 0, "iterations": 1}
 FLAGS = ("--looks", 4, "--correlation", 0, "--iterations", 1)
+POINTS = [rasterio.control.GroundControlPoint(r, c, 5 + c, 9 - r) for r in (0, 31) for c in (0, 39)]
 SAFE = Path("S1A_IW_GRDH.SAFE")
 
 
@@ -30,7 +31,9 @@ def zipped():
     for folder in ("measurement", "preview"):
         (SAFE / folder).mkdir(parents=True)
     for name, gain in (("measurement/vv", 900), ("measurement/vh", 400), ("preview/look", 99)):
-        tifffile.imwrite(SAFE / f"{name}.tiff", (gain * np.sqrt(INTENSITY)).astype(np.uint16))
+        place = {"gcps": POINTS, "crs": "EPSG:4326", "dtype": "uint16"}
+        with rasterio.open(SAFE / f"{name}.tiff", "w", "GTiff", 40, 32, 1, **place) as raster:
+            raster.write(gain * np.sqrt(INTENSITY), 1)
     return Path(shutil.make_archive("S1A_IW_GRDH", "zip", base_dir=SAFE))
 
 
@@ -47,6 +50,8 @@ def test_a_zipped_product_gives_what_its_folder_gives(zipped, run):
         np.testing.assert_array_equal(*results)
     assert "2 already done" in run("despeckle", zipped, "-o", "calm", *FLAGS).out
     restore_file(zipped / "measurement/vv.tiff", "vv.tif", "despeckle", **SPECKLE)
+    with rasterio.open("vv.tif") as result:
+        assert [(p.row, p.x) for p in result.gcps[0]] == [(p.row, p.x) for p in POINTS]
     assert Path("vv.tif").read_bytes() == Path("calm/measurement/vv.tiff").read_bytes()
 
 

@@ -46,7 +46,7 @@ def _tables(chosen: dict[str, Any]) -> list[str]:
         t for t in TABLES if not missing[t] and (chosen["compare"] or not TABLES[t].by_model)
     ]
     if not possible:
-        raise InputError("give --pictures, a folder of clean images, or a speckle-free --scene")
+        raise InputError("give --images, a folder of clean images, or a speckle-free --scene")
     return chosen["tables"] or possible
 
 
@@ -122,7 +122,7 @@ def _work(planned: "list[Row]", output: Path) -> None:
 
 @click.command("bench", short_help="Make the paper's tables for a model.")
 @_folder("-o", "--output", required=True)
-@_folder("--pictures", help="Clean images to score on.")
+@_folder("--images", "--pictures", "pictures", help="Clean images to score on.")
 @click.option("--scene", metavar="FILE", type=_PATH, help="Speckle-free radar, cut into crops.")
 @_blurs("--kernel", "--psf", "kernel", help="As for restore; a file gives all it has. Repeatable.")
 @_blurs("--sr-kernel", help="The same for sr.  [default: bicubic]")
@@ -158,8 +158,8 @@ def command(output: Path, **chosen: Any) -> None:
     interrupted: finished cases are never run again.
 
     \b
-      ered-onnx bench -o out --pictures clean --kernel line:15,30 --crop 72 --count 4
-      ered-onnx bench -o out --pictures clean --tables sr --tune others --model mine.onnx
+      ered-onnx bench -o out --images clean --kernel line:15,30 --crop 72 --count 4
+      ered-onnx bench -o out --images clean --tables sr --tune others --model mine.onnx
     """
     from ered_onnx._bench.rows import plan_rows
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -65,12 +66,14 @@ def run(
     def restore(place: Destination, stack: ExitStack) -> None:
         if place.is_folder:
             assert place.target
-            batch = {"references": reference, "watch": watch, "passed_over": others.update}
+            batch = how | {"references": reference, "watch": watch, "passed_over": others.update}
             paths = list(filter(None, place.sources))
-            restore_files(paths, place.target, settings, suffix=suffix, **batch, **how)
+            restore_files(paths, place.target, settings, suffix=suffix, **batch)
             return
         [source], target = place.sources, place.target
-        names = {"source": source or _STANDARD, "target": target or _STANDARD}
+        done = FileOutcome(
+            source=source or _STANDARD, target=target or _STANDARD, status="restored"
+        )
         stream = target or stack.enter_context(binary_stdout())
         source = input_path(source or binary_stdin(), "standard input", stack)
         target = output_path(stream, None if target else suffix, source, stack)
@@ -80,7 +83,7 @@ def run(
         runs = restore_file(
             source, target, settings, reference=reference, overwrite=overwrite, **how
         )
-        watch(FileOutcome(**names, status="restored", runs=runs))
+        watch(replace(done, runs=runs))
         first_page = next(iter(runs.values()))
         if save_kernel:
             write_kernel(save_kernel, first_page.settings.kernel)

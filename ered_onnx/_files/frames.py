@@ -12,7 +12,6 @@ from typing import BinaryIO, Literal
 import numpy as np
 
 from ered_onnx._files.fits.header import Header
-from ered_onnx._files.limits import check_size as check_size
 from ered_onnx._files.metadata.geo import Geo
 from ered_onnx._files.quiet import quietly
 from ered_onnx._text import printable

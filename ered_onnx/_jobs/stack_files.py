@@ -11,8 +11,9 @@ from numpy.lib import format as npy_format
 
 from ered_onnx._files import registry
 from ered_onnx._files.disk import atomic
-from ered_onnx._files.frames import Frame, SharedFile, check_size, open_file, reading
+from ered_onnx._files.frames import Frame, SharedFile, open_file, reading
 from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
+from ered_onnx._files.limits import check_size
 from ered_onnx._files.output import losses
 from ered_onnx._files.output.samples import Output
 from ered_onnx._files.output.writer import Writer

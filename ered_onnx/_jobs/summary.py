@@ -1,12 +1,9 @@
-"""The text in which the command line and the service report a run or a failure."""
+"""The text in which the command line and the service report a run."""
 
 from collections.abc import Callable, Mapping
 
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings
-from ered_onnx._text import FAILURES, error_line
-
-__all__ = ["FAILURES", "error_line", "facts", "notes"]
 
 
 def _kernel(settings: Settings) -> str:

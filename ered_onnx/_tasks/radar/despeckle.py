@@ -129,7 +129,7 @@ def _planned(observation: Observation, settings: Settings) -> RadarPlan:
         raise InputError(f"{name} does not say its units: give --sar amplitude, intensity or db")
     units, notes = "amplitude" if observation.modulus else asked, []
     if observation.units not in (None, units):
-        notes.append(f"reading {name} as {units}, though it is labelled {observation.units}")
+        notes.append(f"reading the file as {units}, though it is labelled {observation.units}")
 
     def has_backscatter(patches: Array) -> Array:
         valid = np.isfinite(patches) if units == "db" else patches > 0
