@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack, redirect_stdout
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -66,14 +65,11 @@ def run(
     def restore(place: Destination, stack: ExitStack) -> None:
         if place.is_folder:
             assert place.target
-            batch = how | {"references": reference, "watch": watch, "passed_over": others.update}
+            batch = dict(how, references=reference, watch=watch, passed_over=others.update)
             paths = list(filter(None, place.sources))
             restore_files(paths, place.target, settings, suffix=suffix, **batch)
             return
         [source], target = place.sources, place.target
-        done = FileOutcome(
-            source=source or _STANDARD, target=target or _STANDARD, status="restored"
-        )
         stream = target or stack.enter_context(binary_stdout())
         source = input_path(source or binary_stdin(), "standard input", stack)
         target = output_path(stream, None if target else suffix, source, stack)
@@ -83,7 +79,7 @@ def run(
         runs = restore_file(
             source, target, settings, reference=reference, overwrite=overwrite, **how
         )
-        watch(replace(done, runs=runs))
+        watch(_outcome(place, status="restored", runs=runs))
         first_page = next(iter(runs.values()))
         if save_kernel:
             write_kernel(save_kernel, first_page.settings.kernel)
@@ -102,7 +98,7 @@ def run(
             except FAILURES as error:
                 if len(places) == 1:
                     raise
-                watch(_failure(place, error))
+                watch(_outcome(place, status="failed", error=error_line(error, place.sources[0])))
     if not how["scheduler"]:
         say(device_line(how["denoiser"]), err=places[0].target is None)
     if many:
@@ -112,9 +108,6 @@ def run(
     return int("failed" in statuses)
 
 
-def _failure(place: Destination, error: BaseException) -> FileOutcome:
+def _outcome(place: Destination, **fields: Any) -> FileOutcome:
     source, target = place.sources[0], place.target
-    assert source and target
-    return FileOutcome(
-        source=source, target=target, status="failed", error=error_line(error, source)
-    )
+    return FileOutcome(source=source or _STANDARD, target=target or _STANDARD, **fields)

@@ -114,13 +114,13 @@ def restore_files(
     Examples
     --------
     >>> import ered_onnx
+    >>> from PIL import Image
+    >>> Image.effect_noise((32, 24), sigma=20).save("noisy.png")
     >>> for _ in range(2):
-    ...     [outcome] = ered_onnx.restore_files(
-    ...         ["samples/grainy.jpg"], "denoised", "denoise", window=(0, 0, 32, 32)
-    ...     )
-    ...     print(outcome.target.name, outcome.status)
-    grainy.jpg restored
-    grainy.jpg kept
+    ...     [outcome] = ered_onnx.restore_files(["noisy.png"], "denoised", "denoise")
+    ...     print(outcome.target.as_posix(), outcome.status)
+    denoised/noisy.png restored
+    denoised/noisy.png kept
     """
     chosen, folder = file_settings(task, settings), Path(folder)
     if not isinstance(denoiser, Denoiser | None):

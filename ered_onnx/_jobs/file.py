@@ -216,14 +216,18 @@ def restore_file(
     Examples
     --------
     >>> import io, pathlib, ered_onnx
-    >>> corner = (0, 0, 32, 32)
-    >>> runs = ered_onnx.restore_file("samples/small.png", "large.png", "sr", window=corner)
-    >>> runs[""].settings.scale
-    2
-    >>> content, result = pathlib.Path("samples/grainy.jpg").read_bytes(), io.BytesIO()
-    >>> runs = ered_onnx.restore_file(content, result, "denoise", suffix=".png", window=corner)
-    >>> result.getvalue()[1:4]
-    b'PNG'
+    >>> from PIL import Image
+    >>> Image.effect_noise((32, 24), sigma=20).save("noisy.png")
+    >>> runs = ered_onnx.restore_file("noisy.png", "clean.tif", "denoise", noise=20)
+    >>> runs[""].settings.noise == 20
+    True
+
+    From bytes to a file object:
+
+    >>> content, result = pathlib.Path("noisy.png").read_bytes(), io.BytesIO()
+    >>> runs = ered_onnx.restore_file(content, result, "denoise", suffix=".jpg")
+    >>> Image.open(result).format
+    'JPEG'
     """
     chosen = file_settings(task, settings)
     with cleaning_up_on_sigterm(), ExitStack() as stack:
