@@ -65,9 +65,9 @@ def run(
     def restore(place: Destination, stack: ExitStack) -> None:
         if place.is_folder:
             assert place.target
-            batch = dict(how, references=reference, watch=watch, passed_over=others.update)
+            batch: dict[str, Any] = {"references": reference, "passed_over": others.update}
             paths = list(filter(None, place.sources))
-            restore_files(paths, place.target, settings, suffix=suffix, **batch)
+            restore_files(paths, place.target, settings, suffix=suffix, watch=watch, **batch, **how)
             return
         [source], target = place.sources, place.target
         stream = target or stack.enter_context(binary_stdout())
