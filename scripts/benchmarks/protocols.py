@@ -60,11 +60,11 @@ def deblurring(data: Path, boundary: str, folder: str = "cbsd10", noise: float =
         yield Case(clean, noisy(seen, noise, number), settings)
 
 
-def _srgb(light: Array) -> Array:
+def encoded(light: Array) -> Array:
     return np.where(light <= 0.0031308, 12.92 * light, 1.055 * light.clip(0) ** (1 / 2.4) - 0.055)
 
 
-def _light(stored: Array) -> Array:
+def decoded(stored: Array) -> Array:
     return np.where(stored <= 0.04045, stored / 12.92, ((stored + 0.055) / 1.055) ** 2.4)
 
 
@@ -76,11 +76,11 @@ def photographing(data: Path, linear: bool, gain: float = 1, lamps: int = 0) -> 
     for number, image in enumerate(list(images(data / "cbsd10"))[1:9]):
         kernel = loadmat(data / "real" / "levin" / f"im05_flit{number + 1:02}.mat")["f"]
         rng, scene = np.random.default_rng(number), gain * image[:300, :300]
-        scene = _light(scene) if linear else scene
+        scene = decoded(scene) if linear else scene
         for row, col in rng.integers(20, 280, (lamps, 2)):
             scene[row : row + 3, col : col + 3] = 30
         seen = fftconvolve(scene, kernel[..., None] / kernel.sum(), "valid", (0, 1))
-        scene, seen = (_srgb(x) if linear else x for x in (scene, seen))
+        scene, seen = (encoded(x) if linear else x for x in (scene, seen))
         observed = (255 * seen + 2 * rng.standard_normal(seen.shape)).clip(0, 255).round()
         frame = tuple(slice(side // 2, -(side // 2)) for side in kernel.shape)
         settings = {"task": "deblur", "kernel": kernel}
