@@ -1,16 +1,25 @@
-"""Small smoothing filters on C×H×W planes."""
+"""Small smoothing filters on C×H×W planes, and a quick power."""
 
 import numpy as np
 
 from ered_onnx._types import Array
 
+_BINOMIAL = np.array([0.25, 0.5, 0.25])
+
 
 def smoothed(planes: Array, passes: int = 1) -> Array:
     """A binomial filter, whose variance is half a square pixel for each pass."""
-    for _ in range(passes):
-        padded = np.pad(planes, [(0, 0), (1, 1), (1, 1)], mode="edge")
-        pairs = padded[:, 1:] + padded[:, :-1]
-        pairs = pairs[:, 1:] + pairs[:, :-1]
-        pairs = pairs[..., 1:] + pairs[..., :-1]
-        planes = (pairs[..., 1:] + pairs[..., :-1]) / 16
-    return planes
+    import cv2
+
+    result = np.array(planes, np.result_type(planes, np.float32), order="C")
+    for plane in result:
+        for _ in range(passes):
+            cv2.sepFilter2D(plane, -1, _BINOMIAL, _BINOMIAL, plane, borderType=cv2.BORDER_REPLICATE)
+    return result
+
+
+def raised(base: Array, exponent: float) -> Array:
+    """`base ** exponent` for positive floats. Without AVX-512, NumPy's takes six times as long."""
+    import cv2
+
+    return cv2.pow(base.reshape(1, -1), exponent).reshape(base.shape) if base.size else base

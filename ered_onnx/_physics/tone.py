@@ -6,9 +6,14 @@ from typing import Any
 import numpy as np
 
 from ered_onnx._arrays import Tensor
+from ered_onnx._physics.filters import raised
 
 # A pure power is infinitely steep at black, so it is given a straight foot of this slope.
 _STEEPEST = 32.0
+
+
+def _power(base: Tensor, exponent: float) -> Tensor:
+    return raised(base, exponent) if isinstance(base, np.ndarray) else base**exponent
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class ToneCurve:
         if self.linear:
             return light
         knee = self.knee / self.foot
-        curved = (1 + self.offset) * xp.maximum(light, knee) ** (1 / self.gamma) - self.offset
+        curved = (1 + self.offset) * _power(xp.maximum(light, knee), 1 / self.gamma) - self.offset
         return xp.where(light > knee, curved, light * self.foot)
 
     def decode(self, stored: Tensor, xp: Any = np) -> Tensor:
@@ -51,9 +56,7 @@ class ToneCurve:
         base = xp.maximum(stored, max(self.knee, 1e-12))
         base += self.offset
         base /= 1 + self.offset
-        slope = xp.log(base)
-        slope *= self.gamma - 1
-        slope = xp.exp(slope)
+        slope = _power(base, self.gamma - 1)
         base *= slope
         slope *= self.gamma / (1 + self.offset)
         if not isinstance(stored, np.ndarray) or stored.min(initial=1) <= self.knee:

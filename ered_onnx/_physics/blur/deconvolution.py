@@ -36,9 +36,10 @@ class Convolution:
         self.reach = (0, 0) if periodic else centre
         #: The sides of x, which lies in the top left corner of the torus.
         self.shape = tuple(n * scale + 2 * r for n, r in zip(observed, self.reach, strict=True))
-        # Even a kernel of one row gets a band, so that there is one case and not four.
+        # Even a kernel of one row gets a band, so that there is one case and not four. Real
+        # transforms are quickest for even sides.
         rows, cols = (
-            n if periodic else xp.fast_length(xp.maximum((side + scale - 1) // scale, n + 1))
+            n if periodic else 2 * xp.fast_length(xp.maximum((side - 1) // scale, n) // 2 + 1)
             for n, side in zip(observed, self.shape, strict=True)
         )
         # Moving the kernel by its reach puts the observed samples in the corner too.

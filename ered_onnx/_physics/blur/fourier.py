@@ -5,6 +5,7 @@ from functools import reduce
 from operator import add
 
 from ered_onnx._arrays import Arrays, Tensor
+from ered_onnx._physics.blur import ipp
 from ered_onnx._physics.penalty import Penalty
 
 Sides = tuple[Tensor, Tensor]
@@ -32,11 +33,15 @@ def transfer(xp: Arrays, kernel: Tensor, origin: Sides, sides: Sides, kept: Tens
 
 def forward(xp: Arrays, planes: Tensor, sides: Sides) -> Tensor:
     """The spectrum of `planes`, padded with zeros to `sides`."""
+    if ipp.suits(xp, sides):
+        return ipp.forward(planes, sides)
     return xp.fft(xp.rfft(planes, sides[1]), sides[0])
 
 
 def inverse(xp: Arrays, spectrum: Tensor, sides: Sides) -> Tensor:
     """It may overwrite `spectrum`."""
+    if ipp.suits(xp, sides):
+        return ipp.inverse(spectrum, sides)
     return xp.irfft(xp.ifft(spectrum, sides[0]), sides[1])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ered_onnx._cores import side_by_side
 from ered_onnx._physics.blur.padded import PaddedBlur
+from ered_onnx._physics.filters import raised
 from ered_onnx._types import Array
 
 _SCREENING, _SETTLING = 4, 7  # steps before and after the likely lamps are raised to their bound
@@ -44,11 +45,11 @@ def _plane_light(
         for step in range(steps):
             ahead = scene
             if step > 1:  # Nesterov's momentum, on the logarithm
-                ahead = scene * _power((scene / earlier).clip(0.5, 2), (step - 1) / (step + 2))
+                ahead = scene * raised((scene / earlier).clip(0.5, 2), (step - 1) / (step + 2))
             ratio = light / np.maximum(blur.forward(ahead), pedestal / 2)
             counted = seen * (~clipped | (ratio > 1))
             factor = gathered(counted * ratio) / (gathered(counted) if any_clipped else coverage)
-            earlier, scene = scene, ahead * _power(factor, _OVERSHOOT)
+            earlier, scene = scene, ahead * raised(factor, _OVERSHOOT)
         return scene
 
     coverage, any_clipped = gathered(seen), clipped.any()
@@ -61,12 +62,8 @@ def _plane_light(
     # Inside a white sky that bound is empty, and nothing would bring a pixel down again.
     crowd = _neighbourhood(clipped.astype(light.dtype), blur.kernel_shape)
     share = _ramp(scene - pedestal, *_SUSPECT) * (1 - _ramp(crowd, *_CROWDED))
-    scene *= np.maximum(most / scene, 1) ** share
+    scene *= np.power(np.maximum(most / scene, 1), share, np.ones_like(scene), where=share > 0)
     return improved(scene, _SETTLING) - pedestal
-
-
-def _power(base: Array, exponent: float) -> Array:
-    return np.exp(exponent * np.log(base))  # about twice as fast as NumPy's power
 
 
 def _ramp(values: Array, low: float, high: float) -> Array:
