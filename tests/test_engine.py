@@ -92,7 +92,7 @@ def int8(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("ffdnet-color", 39), ("photo-net", 50), ("photo-net-large", 50)]
+    ("name", "least"), [("ffdnet-color", 49), ("photo-net", 50), ("photo-net-large", 50)]
 )
 def test_int8_is_near_floating_point(int8, face, name, least):
     network = int8._network(name)
@@ -106,6 +106,15 @@ def test_int8_costs_a_restoration_next_to_nothing(int8, face):
     quantised, exact = (restore(seen, denoiser=d, reference=face, **problem) for d in (int8, full))
     assert abs(quantised.image - exact.image).max() > 1e-3, "no call was made in int8"
     assert quantised.psnr > exact.psnr - 0.06
+
+
+@pytest.mark.parametrize(("noise", "in_int8"), [(15, False), (25, True)])
+def test_denoising_takes_int8_where_it_costs_next_to_nothing(int8, face, noise, in_int8):
+    seen, full = degrade(face, "denoise", noise=noise), Denoiser(device="cpu", precision="full")
+    how = {"noise": noise, "reference": face}
+    usual, exact = (restore(seen, "denoise", denoiser=d, **how) for d in (int8, full))
+    assert np.array_equal(usual.image, exact.image) != in_int8
+    assert usual.psnr > exact.psnr - 0.08
 
 
 def test_bound_buffers_are_reused_without_mixing_results():

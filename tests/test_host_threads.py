@@ -1,5 +1,6 @@
 """Tiles, pages and files that are worked on side by side."""
 
+import itertools
 import threading
 
 import numpy as np
@@ -36,10 +37,10 @@ def test_any_number_of_threads_gives_the_same_result(strip, task):
 
 
 def test_tiles_overlap_and_a_function_stays_in_its_callers_thread(strip, monkeypatch):
-    together, callers = threading.Barrier(2, timeout=60), set()
+    together, callers, started = threading.Barrier(2, timeout=60), set(), itertools.count()
 
     def meeting(tile, *rest):
-        if tile.across.core.start < 100:  # the first two cannot pass unless both are under way
+        if next(started) < 2:  # the first two cannot pass unless both are under way
             together.wait()
         return solve(tile, *rest)
 
@@ -67,6 +68,20 @@ def test_a_failure_ends_every_thread(strip, error):
     with pytest.raises(error):
         restore(strip, "sr", tile=64, denoiser=denoise, host_threads=3)
     assert len(calls) == 3 and threading.active_count() == before
+
+
+def test_progress_is_reported_within_tiles_and_in_the_callers_thread(strip, tmp_path):
+    reports = []
+
+    def advance(share):
+        reports.append((share, threading.get_ident()))
+
+    tifffile.imwrite(tmp_path / "in.tif", strip)
+    how = {"tile": 256, "denoiser": smooth, "advance": advance, "host_threads": 2}
+    (run,) = restore_file(tmp_path / "in.tif", tmp_path / "out.tif", "sr", **how).values()
+    shares, callers = zip(*reports, strict=True)
+    assert set(callers) == {threading.get_ident()} and len(shares) > run.tiles > 1
+    assert min(shares) >= 0 and sum(shares) == pytest.approx(1)
 
 
 def test_pages_and_files_come_out_as_from_one_thread(strip, tmp_path):

@@ -194,7 +194,7 @@ GROUPS = {
         click.option(
             "--host-threads",
             type=int,
-            help="Tiles or files worked on at once.  [default: 1 on the CPU, the cores with a GPU]",
+            help="Tiles or files worked on at once.  [default: 2 on the CPU, the cores with a GPU]",
         ),
         click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
     ),

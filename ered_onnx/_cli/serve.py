@@ -66,7 +66,7 @@ def _limit(name: str, least: float, most: float, description: str) -> options.De
 @click.option(
     "--host-threads",
     type=click.IntRange(1, 256),
-    help="Tiles that a worker solves at once.  [default: 1 on the CPU, the cores with a GPU]",
+    help="Tiles that a worker solves at once.  [default: 2 on the CPU, the cores with a GPU]",
 )
 def command(
     port: int,

@@ -6,6 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from ered_onnx._engine.cache import cache_folder
+from ered_onnx._engine.contract import Int8Sigmas
 
 #: The shipped denoisers. FFDNet is the default, where a task does not choose another.
 FFDNET, SPECKLE_NET = "ffdnet-color", "speckle-net"
@@ -21,6 +22,16 @@ def shipped_file(name: str) -> Path:
 def shipped_models() -> dict[str, Path]:
     """The shipped denoisers, by the names that `--model` takes."""
     return {name: shipped_file(name) for name in (FFDNET, PHOTO_NET, LARGE_PHOTO_NET, SPECKLE_NET)}
+
+
+def shipped_int8(model: Path) -> tuple[Path, Int8Sigmas] | None:
+    """A model's ready-made int8 graph, and where to use it.
+
+    FFDNet's weights stay the published ones, so those fitted to integers are in a second file.
+    """
+    if model != shipped_models()[FFDNET]:
+        return None
+    return shipped_file(f"{FFDNET}-int8"), Int8Sigmas(10 / 255, 10 / 255, 22 / 255)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from ered_onnx._cores import cores_are_shared, usable_cores
 from ered_onnx._engine import contract, prepare, processor, runtime, tensorrt
 from ered_onnx._engine.cache import cache_folder
+from ered_onnx._engine.catalogue import shipped_int8
 from ered_onnx._engine.contract import Calibration, ModelInfo
 from ered_onnx._engine.device import CPU, Device
 from ered_onnx._engine.failures import DeviceMemoryError
@@ -55,7 +56,7 @@ class Network:
         self._int8 = int8 and bool(self._calibration.peaks)
         # Without TF32, cuDNN is denied the tensor cores in half precision too.
         self._tf32 = reduced or self.info.precision == "fp16"
-        self.int8_from = self._calibration.sigmas
+        self._int8_graph, self.int8_from = shipped_int8(path) or (None, self._calibration.sigmas)
         #: Whether `despeckle` has an int8 form.
         self.despeckles_quantised = int8 and self.info.architecture == "SpeckleNet"
         # On the CPU, each form of the graph waits until a call needs it.
@@ -83,7 +84,9 @@ class Network:
         if not self._int8 or processor.has_vnni():
             return self._int8
         forms = (partial(self._open, quantised, 0, 1) for quantised in (False, True))
-        return processor.int8_pays(self.file.digest, self.info, *forms)
+        return processor.int8_pays(
+            self.file.digest, self.info.channels, self.int8_from.early, *forms
+        )
 
     def _try_device(self) -> str:
         """Make a call, since cuDNN is loaded only by the first one, and return the provider."""
@@ -111,7 +114,9 @@ class Network:
         """`side` is the largest that TensorRT's engine must take. With 0, none is built."""
         graph = self.file.path if self._foreign else self.content
         engine = None
-        if self._device == "cpu":
+        if quantised and self._int8_graph:
+            graph = self._int8_graph
+        elif self._device == "cpu":
             calibration = prepare.MEASURED if self.despeckles_quantised else self._calibration
             graph = prepare.prepared(
                 self.content, self.file.digest, calibration if quantised else None

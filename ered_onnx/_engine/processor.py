@@ -12,7 +12,6 @@ import numpy as np
 from ered_onnx import __version__
 from ered_onnx._engine import contract, runtime
 from ered_onnx._engine.cache import cache_folder
-from ered_onnx._engine.contract import Calibration, ModelInfo
 from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx.errors import EredError
@@ -36,15 +35,14 @@ def has_vnni() -> bool:
     return "AVX512VNNI" in _features()
 
 
-def trial(info: ModelInfo, exact: Session, quantised: Session) -> bool:
+def trial(channels: int, sigma: float, exact: Session, quantised: Session) -> bool:
     """Whether a model's int8 form is both right and faster. The sessions have one thread each.
 
     Without dot-product instructions, x86 adds products in 16 bits, which bright areas overflow.
     """
-    sigma, rng = Calibration.of(info).sigmas.early, np.random.default_rng(0)
-    ramp = np.linspace(0, 1, _SIDE)
-    image = (ramp[:, None] + ramp) / 2 + rng.normal(0, sigma, (1, info.channels, _SIDE, _SIDE))
-    feeds = {contract.IMAGE: image.astype(np.float32), contract.SIGMA: np.float32([sigma])}
+    ramp, rng = np.linspace(0, 1, _SIDE), np.random.default_rng(0)
+    image = (ramp[:, None] + ramp) / 2 + rng.normal(0, sigma, (1, channels, _SIDE, _SIDE))
+    feeds = {contract.IMAGE: image.astype(np.float32), contract.SIGMA: np.full(1, sigma, "f4")}
     if not np.mean((quantised.run(feeds) - exact.run(feeds)) ** 2) <= (_MOST_ERROR * sigma) ** 2:
         return False
 
@@ -57,13 +55,13 @@ def trial(info: ModelInfo, exact: Session, quantised: Session) -> bool:
     return bool(slow > _LEAST_GAIN * fast)
 
 
-def int8_pays(digest: str, info: ModelInfo, *forms: Callable[[], Session]) -> bool:
+def int8_pays(digest: str, channels: int, sigma: float, *forms: Callable[[], Session]) -> bool:
     """The verdict of `trial` on the sessions that `forms` open. It is kept, so that runs agree."""
     key = repr((digest, __version__, runtime.VERSION, _features()))
     path = cache_folder("trials") / hashlib.sha256(key.encode()).hexdigest()[:24]
     with suppress(OSError):
         return path.read_bytes() == b"int8"
-    verdict = trial(info, *(form() for form in forms))
+    verdict = trial(channels, sigma, *(form() for form in forms))
     with suppress(EredError):  # without a cache, each start pays again
         write_bytes(path, b"int8" if verdict else b"float")
     return verdict

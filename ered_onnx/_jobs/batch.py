@@ -150,7 +150,9 @@ def restore_files(
     with cleaning_up_on_sigterm(), ExitStack() as stack:
         # Closed last, so that losing the cluster has already woken the threads that wait for it.
         threads = stack.enter_context(ExitStack())
-        execution = start_execution(stack, denoiser, scheduler, None, advanced, host_threads)
+        execution = start_execution(
+            stack, chosen, denoiser, scheduler, None, advanced, host_threads
+        )
         assert isinstance(execution.denoiser, Denoiser)
         provenance = provenance_of(chosen, window, execution.denoiser)
         if chosen.series:

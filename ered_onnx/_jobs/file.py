@@ -24,7 +24,7 @@ from ered_onnx._records.kernel_source import Bicubic, KernelSource, loaded_kerne
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings, as_settings
-from ered_onnx._tasks import task_named
+from ered_onnx._tasks import task_named, task_of
 from ered_onnx._types import Denoise, Windowed
 from ered_onnx.errors import InputError, OutputError
 
@@ -235,12 +235,14 @@ def restore_file(
         clean = None if reference is None else input_path(reference, "the reference", stack)
         job = Job(path, output_path(target, suffix, path, stack), chosen, clean, window, overwrite)
         return run_job(
-            job, start_execution(stack, denoiser, scheduler, callback, advance, host_threads)
+            job,
+            start_execution(stack, chosen, denoiser, scheduler, callback, advance, host_threads),
         )
 
 
 def start_execution(
     stack: ExitStack,
+    settings: Settings,
     denoiser: Denoise | None,
     scheduler: str | None,
     callback: Callback | None = None,
@@ -248,7 +250,8 @@ def start_execution(
     host_threads: int | None = None,
 ) -> Execution:
     denoiser = shared() if denoiser is None else denoiser
-    execution = Execution(denoiser, callback, advance, threads=thread_count(host_threads, denoiser))
+    threads = thread_count(host_threads, denoiser, task_of(settings).radar)
+    execution = Execution(denoiser, callback, advance, threads=threads)
     if scheduler is None:
         return execution
     if callback:

@@ -149,8 +149,8 @@ def restore(
         Is given a `Progress` after each iteration. Returning True stops the iterations, which
         in a large image are those of one tile.
     host_threads : int, optional
-        How many tiles are worked on at once. By default 1 with a model on the CPU, and otherwise
-        one for each core, up to 8.
+        How many tiles are worked on at once. By default 2 with a model on the CPU (1 for radar),
+        and otherwise one for each core, up to 8.
     **settings
         Fields of `Settings`, such as `kernel`, `noise`, `scale` or `looks`. What is left out is
         estimated from the observation, or takes its default.
@@ -191,7 +191,7 @@ def restore(
         return callback(replace(step, image=page.in_given_order(step.image)))
 
     denoiser = shared() if denoiser is None else denoiser
-    threads = thread_count(host_threads, denoiser)
+    threads = thread_count(host_threads, denoiser, kind.radar)
     execution = Execution(denoiser, watch if callback else None, threads=threads)
     page = page_of(observation, "the observation", kind.pictorial)
     clean = None if reference is None else page_of(reference, "the reference").windowed()

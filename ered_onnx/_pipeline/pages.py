@@ -101,19 +101,24 @@ def restore_into(
     if advance := execution.advance:
         execution = replace(execution, advance=lambda share: advance(share / len(plans)))
     pages = [_TiledPage(*page, execution) for page in zip(plans, references, stores, strict=True)]
-    tiles = (page.tile(index) for page in pages for index in page.unsolved)
+    places = [(page, index) for page in pages for index in page.unsolved]
+    tiles = (page.tile(index) for page, index in places)
     # A callback sees the steps in their order.
-    count = sum(len(page.unsolved) for page in pages)
-    threads = 1 if execution.callback else min(execution.threads, count)
+    threads = 1 if execution.callback else min(execution.threads, len(places))
+
+    def report(number: int, step: Step) -> None:
+        page, index = places[number]
+        page.report(index, step)
+
     with ExitStack() as stack:
         solved: Iterator[tuple[Array, Totals]]
         if execution.spread:
             solved = execution.spread(tiles)
         elif threads > 1:
-            solved = solve_in_threads(tiles, execution.denoiser, threads)
+            solved = solve_in_threads(tiles, execution.denoiser, threads, report)
             stack.enter_context(closing(solved))
         else:
-            solved = (page.solve(index) for page in pages for index in page.unsolved)
+            solved = (page.solve(index) for page, index in places)
         return [page.collect(solved) for page in pages]
 
 
@@ -157,12 +162,14 @@ class _TiledPage:
             self._execution.advance((tiles - self._done) / self.count)
         self._done = tiles
 
+    def report(self, index: int, step: Step) -> None:
+        self._advance_to(index + step.number / self._plan.steps)
+
     def _watch(self, index: int, step: Step, image: Callable[[], Array]) -> bool:
-        steps = self._plan.steps
-        self._advance_to(index + step.number / steps)
+        self.report(index, step)
         if not self._execution.callback:
             return False
-        place = {"steps": steps, "tile": index + 1, "tiles": self.count}
+        place = {"steps": self._plan.steps, "tile": index + 1, "tiles": self.count}
         return bool(self._execution.callback(Progress(**asdict(step), **place, image=image())))
 
     def solve(self, index: int, core: Array | None = None) -> tuple[Array, Totals]:

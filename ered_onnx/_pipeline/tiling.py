@@ -12,9 +12,9 @@ from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Windowed
 
 TILE = 1216
-# Deblurring takes smaller tiles, since its data step needs many arrays, unless the image has so
+# Two tiles of an optical image are solved at once, so they are smaller, unless the image has so
 # few pixels that it can be taken whole.
-_BLUR_TILE, _WHOLE = 800, 1_600_000
+_OPTICAL_TILE, _WHOLE = 800, 1_600_000
 _BAND = 40_000_000  # values in a row of tiles; a very wide image gets flatter tiles
 _NEAR = 48  # pixels. A network's receptive field is weak beyond this radius, and counts a third
 
@@ -64,8 +64,8 @@ def layout(plan: Plan, task: Task, info: ModelInfo, on_gpu: bool = False) -> lis
     settings, shape, scale = plan.settings, plan.observation.shape, plan.observation.grid.scale
     if not task.pictorial:
         return [[Span(range(side), range(side))] for side in shape[:2]]
-    large = settings.kernel is not None and math.prod(shape[:2]) * scale**2 > _WHOLE
-    usual = plan.tile_side or (_BLUR_TILE if large else TILE)
+    large = not task.radar and math.prod(shape[:2]) * scale**2 > _WHOLE
+    usual = plan.tile_side or (_OPTICAL_TILE if large else TILE)
     side = max((settings.tile or usual) // scale, 1)
     row = math.prod(plan.observation.result_shape[1:]) * scale
     rows = side if plan.tile_side else _BAND // row

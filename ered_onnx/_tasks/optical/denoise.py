@@ -24,6 +24,7 @@ from ered_onnx.transforms import named
 # Compression flattens the calm blocks that are measured, and leaves noise and its own error in the
 # rest. This many times that error is added to a camera's luma and chroma.
 _COMPRESSED = (1.6, 2.5)
+_INT8_FROM = 22 / 255  # under weaker noise, its rounding costs more than 0.05 dB
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +76,9 @@ class Denoising(OpticalTask):
         sigma = plan.noise if settings.sigma is None else settings.sigma * plan.per_level
         transform, count = named(settings.transform), settings.iterations
 
-        if settings.quality == "draft" and not isinstance(plan, _CameraPlan):
+        if (settings.quality == "draft" or sigma >= _INT8_FROM) and not isinstance(
+            plan, _CameraPlan
+        ):
             denoise = partly_quantised(prior, plan, observed, sigma)
 
         def remove(image: Array, sigma: float) -> Array:
