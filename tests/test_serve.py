@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 import schemathesis
 import tifffile
-from PIL import Image
+from PIL import Image, ImageOps
 from schemathesis.specs.openapi.checks import positive_data_acceptance
 from serving import ENDLESS, QUICK, ROOT, encoded, refused, serving, wait_for
 from test_examples import need, need_packages
@@ -248,6 +248,16 @@ def test_a_job_keeps_its_result_psf_report_and_previews(server, face):
         assert np.ptp(shown) > 150 and np.corrcoef(shown.ravel(), values.ravel())[0, 1] > 0.99
     assert server.client.delete(job).status_code == 204
     assert refused(server.client.get(job), 404, "no such job")
+
+
+@pytest.mark.parametrize("orientation", [1, 6])
+def test_previews_of_a_png_are_upright(server, face, orientation):
+    (exif := Image.Exif())[0x0112] = orientation
+    content = encoded(face[:40, :48], exif=exif)
+    server.finished(job := server.job(content, **QUICK, previews=True))
+    shown = Image.open(io.BytesIO(server.client.get(f"{job}/previews/before").content))
+    assert np.array_equal(shown, ImageOps.exif_transpose(Image.open(io.BytesIO(content))))
+    server.client.delete(job)
 
 
 def test_a_failed_job_says_why(server, png):

@@ -80,8 +80,10 @@ def test_too_many_bytes_and_stalled_uploads_are_refused(server):
     assert not server.files()
 
 
-def test_the_pixels_of_all_pages_count(server):
-    tifffile.imwrite(stack := io.BytesIO(), np.ones((5, 40, 40), np.uint8))
+@pytest.mark.parametrize("bands", [None, "separate"])
+def test_the_pixels_of_all_pages_and_bands_count(server, bands):
+    layout = {"photometric": "minisblack", "planarconfig": bands}
+    tifffile.imwrite(stack := io.BytesIO(), np.ones((5, 40, 40), np.uint8), **layout)
     assert refused(server.restore(stack.getvalue(), **QUICK), 413, "8,000 pixels")
 
 

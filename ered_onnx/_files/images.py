@@ -38,6 +38,8 @@ def open_image(path: Path, *, radar: bool = False) -> ImageFile:
                 raise ValueError("it holds complex numbers, which only despeckling takes")
             if dtype.kind != "f" and dtype.itemsize == 8:
                 raise ValueError(f"{dtype} has no usual white; save it as uint8, uint16 or float")
+        pages = ImageFile(path, frames, radar, stack.close).pages
+        check_pixel_limit(sum(page.shape[0] * page.shape[1] for page in pages))
         return ImageFile(path, frames, radar, stack.pop_all().close)
 
 
@@ -54,7 +56,6 @@ def _read(source: Source) -> list[Frame]:
                 raise
             break
         if frames:
-            check_pixel_limit(sum(frame.height * frame.width for frame in frames))
             return [_with_sidecars(frames[0], source), *frames[1:]]
     if kind:
         raise ValueError(f"it is {kind}")

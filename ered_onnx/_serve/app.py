@@ -85,6 +85,7 @@ def _status(jobs: Jobs, job: Job) -> JobStatus:
         error=one_line(job.refusal.line) if job.refusal else None,
         report=job.answer.get("report"),
         summary=job.answer.get("summary", []),
+        has_psf=job.answer.get("has_psf", False),
         filename=job.answer.get("filename"),
         expires_in=round(max(job.expiry.when() - now, 0), 1) if job.expiry else None,
     )

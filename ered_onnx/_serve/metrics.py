@@ -12,7 +12,7 @@ class Metrics:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         ours: dict[str, Any] = {"namespace": "ered", "registry": self.registry}
-        timed = ours | {"buckets": _SECONDS}
+        timed: dict[str, Any] = ours | {"buckets": _SECONDS}
         self.requests = Counter("requests", "HTTP requests answered.", ["route", "status"], **ours)
         self.restorations = Counter(
             "restorations", "Restorations done, failed or cancelled.", ["task", "outcome"], **ours

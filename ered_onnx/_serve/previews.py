@@ -25,7 +25,7 @@ def _browser_suffix(image: ImageFile) -> str | None:
         known = registry.for_content(file.read(registry.START))
     suffix, frame = known.suffixes[0] if known else "", image.frames[0]
     # Browsers agree on EXIF's orientation only for JPEG.
-    plain = suffix in (".png", ".webp") and frame.dtype == np.uint8 and not frame.reshaped
+    plain = suffix in (".png", ".webp") and frame.dtype == np.uint8 and not frame.reframed
     return suffix if plain or suffix == ".jpg" else None
 
 

@@ -46,6 +46,7 @@ class JobStatus(BaseModel):
     error: str | None = Field(description="Why it failed.")
     report: Report | None
     summary: list[str] = Field(description="What the command would print of the first page.")
+    has_psf: bool = Field(description="Whether it is done, and used a PSF.")
     filename: str | None = Field(description="A name to save the result under.")
     expires_in: float | None = Field(description="Seconds until a finished job is removed.")
 

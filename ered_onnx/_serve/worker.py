@@ -69,6 +69,7 @@ def _restore(
         "result": result.name,
         "filename": printable(f"{Path(query.name).stem or 'image'}-restored{result.suffix}"),
         "previews": write_previews(source, result, query.window, first) if query.previews else {},
+        "has_psf": first.settings.kernel is not None,
         "summary": summary.facts(first),
         "report": {
             "notes": [order.in_client_terms(note) for note in summary.notes(runs)],

@@ -40,7 +40,7 @@ export async function restore(file, task, token, signal, watch) {
     }
     if (job.error) throw new RequestError(job.error);
     const names = { result: "result", before: "previews/before", after: "previews/after" };
-    if (task !== "denoise") Object.assign(names, { psf: "psf", psfImage: "previews/psf" });
+    if (job.has_psf) Object.assign(names, { psf: "psf", psfImage: "previews/psf" });
     for (const [key, name] of Object.entries(names)) {
       job[key] = await (await request(`${path}/${name}`, token, { signal })).blob();
     }
