@@ -3,7 +3,7 @@
     git worktree add ../release c0f260f
     python scripts/benchmarks/commands.py --data DATA --old ../release
 
-Each release first runs the command on a small image, which fills its cache of graphs. Times are
+Each release first runs the command on a small image, which fills its caches. Times are
 medians over the rounds. The dB are against the clean image, at the best shift.
 """
 
@@ -74,6 +74,7 @@ def measure(tree: Path, cache: Path, *arguments: object) -> tuple[float, float, 
     """Seconds, CPU seconds and peak GiB of `restore`, as the source in `tree` has it."""
     command = [sys.executable, "-m", "ered_onnx", "restore", *map(str, arguments)]
     how = {"PYTHONPATH": str(tree), "ERED_ONNX_CACHE": str(cache), "ORT_DISABLE_TELEMETRY": "1"}
+    how |= {"PYTHONPYCACHEPREFIX": str(cache / "bytecode"), "PYTHONDONTWRITEBYTECODE": ""}
     began = time.perf_counter()
     launcher = [sys.executable, "-c", LAUNCHER, *command]
     peak, cpu = subprocess.check_output(launcher, cwd=tree, env=os.environ | how).split()

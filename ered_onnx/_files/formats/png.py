@@ -4,13 +4,17 @@ import struct
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import BinaryIO
+
+import numpy as np
 
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import INCH, NO_UNIT, Frame, Source
 from ered_onnx._files.holds import Holds
 from ered_onnx._files.metadata.png_chunks import HEADER_END, XMP, chunk, portable
 from ered_onnx._files.output.samples import Output
+from ered_onnx._types import Array
 
 _DEPTH = 24
 
@@ -36,14 +40,24 @@ def read(source: Source) -> list[Frame]:
     return [replace(frame, png_chunks=chunks, dropped=dropped)]
 
 
-def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
-    import imagecodecs
+def _encoded(pixels: Array) -> bytes:
+    """Run lengths alone serve a photograph as well as a search for repeats, in a third of the time.
 
+    Text and graphics need the search, so a sample of rows decides.
+    """
+    from imagecodecs import PNG, png_encode
+
+    thorough = partial(png_encode, level=4)
+    quick = partial(thorough, strategy=PNG.STRATEGY.RLE, filter=PNG.FILTER.PAETH)
+    sample = pixels[np.arange(len(pixels)) % 256 < 8]
+    return bytes((quick if len(quick(sample)) < 1.1 * len(thorough(sample)) else thorough)(pixels))
+
+
+def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
     from ered_onnx._files.metadata import exif, xmp
 
     (output,) = outputs
-    pixels = output.whole()
-    encoded = memoryview(imagecodecs.png_encode(pixels, level=4))
+    encoded = memoryview(_encoded(output.whole()))
     chunks = list(output.frame.png_chunks)
     if output.icc:
         chunks.append(chunk(b"iCCP", b"ICC profile\0\0" + zlib.compress(output.icc)))
