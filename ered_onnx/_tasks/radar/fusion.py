@@ -25,6 +25,8 @@ REACH = 72
 # The variances of detail and of a mean over a FIELD, after despeckling pure speckle, as fractions
 # of `Date.noise`.
 _DETAIL_LEFT, _LEVEL_LEFT = 1e-3, 1 / (1.5 * FIELD) ** 2
+# The variance that speckle may leave in a date's own estimate of rough ground, times its ENL.
+_ALONE_LEFT = 0.6
 # A date is restored alone up to the first correlation with the others' detail, and wholly from the
 # ground above the second. Detail is clipped, or one ship would decide for a district.
 _RELATED, _HIGHEST_DETAIL = (0.15, 0.7), 0.4
@@ -32,7 +34,8 @@ _RELATED, _HIGHEST_DETAIL = (0.15, 0.7), 0.4
 # _DETAIL_LEFT, and in part up to the second.
 _UNCHANGED = (1.0, 3.0)
 # The log likelihood ratios at which a date's pixels begin to reject an estimate, and wholly do.
-_REJECTED = (8.0, 14.0)
+# A point target needs less, as there are few to raise a false alarm.
+_REJECTED, _TARGET_REJECTED = (8.0, 14.0), (3.0, 6.0)
 _ROWS = 64  # that are sorted at once
 
 
@@ -62,11 +65,11 @@ def _ramp(values: Array, ends: tuple[float, float]) -> Array:
     return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
 
 
-def _robust_mean(dates: Sequence[Date]) -> Array:
+def _robust_mean(dates: Sequence[Array]) -> Array:
     """The mean of the dates that are near their median."""
-    middle = np.empty((2, *dates[0].alone.shape), np.float32)
+    middle = np.empty((2, *dates[0].shape), np.float32)
     for top in range(0, middle.shape[1], _ROWS):
-        rows = np.sort(np.stack([date.alone[top : top + _ROWS] for date in dates], 2))
+        rows = np.sort(np.stack([date[top : top + _ROWS] for date in dates], 2))
         count = (~np.isnan(rows)).sum(2, keepdims=True)
         for half, place in zip(middle, ((count - 1) // 2, count // 2), strict=True):
             half[top : top + _ROWS] = np.take_along_axis(rows, place, 2)[..., 0]
@@ -74,7 +77,7 @@ def _robust_mean(dates: Sequence[Date]) -> Array:
     median = local_mean(middle.mean(0), DETAIL).clip(*middle)
     total, weights = np.ones_like(median) / 10, np.ones_like(median) / 10
     for date in dates:
-        gap = date.alone - median
+        gap = date - median
         weight = np.nan_to_num(np.exp(-(gap * gap) * (gap * gap) / 2))
         total += weight * np.exp(np.nan_to_num(gap).clip(max=5))
         weights += weight
@@ -94,25 +97,29 @@ def _shrunk(values: Array, energy: Array, noise: float) -> Array:
     return values * (1 - noise / np.maximum(energy, noise))
 
 
-def _change(date: Date, ground: Array, count: int) -> Array:
-    """The despeckled log ratio of one of `count` dates to the ground, where it is significant."""
-    change = date.despeckle(date.intensity() * np.exp(-ground))
+def _chance_detail(date: Date, count: int) -> float:
+    """The energy that the detail of a change may have by chance, on one of `count` dates."""
+    return _DETAIL_LEFT * date.noise * math.log(count)
+
+
+def _significant(date: Date, change: Array, count: int) -> Array:
+    """The part of the change of one of `count` dates that its speckle cannot explain."""
     level = local_mean(change, FIELD)
     detail = change - level
     energy = local_mean(detail**2, FIELD) + local_mean(detail**2, NEAR) / 8
     chance = 2 * math.log(count) * _LEVEL_LEFT * date.noise
     level = _shrunk(level, local_mean(level**2, FIELD), chance)
-    return level + _shrunk(detail, energy, _DETAIL_LEFT * date.noise)
+    return level + _shrunk(detail, energy, _chance_detail(date, count))
 
 
 def _detail(logs: Array) -> Array:
     return np.nan_to_num(logs - local_mean(logs, DETAIL))
 
 
-def _unchanged(date: Date, change: Array) -> Array:
+def _unchanged(date: Date, change: Array, count: int) -> Array:
     """From 0 to 1: how surely a date differs from the ground by no more than a smooth gain."""
     energy = smooth(_detail(change) ** 2, FIELD)
-    return 1 - _ramp(energy / (_DETAIL_LEFT * date.noise), _UNCHANGED)
+    return 1 - _ramp(energy / _chance_detail(date, count), _UNCHANGED)
 
 
 def _related(date: Date, details: Array, count: Array) -> Array:
@@ -132,32 +139,47 @@ def _related(date: Date, details: Array, count: Array) -> Array:
 
 
 def _rejected(date: Date, estimate: Array, count: int) -> Array:
-    """From 0 to 1: how surely a date's 3×3 or 7×7 means are not `estimate` times speckle."""
-    ratio = np.nan_to_num(date.intensity() * np.exp(-estimate), nan=1).clip(0, 1e6)
-    doubt = np.zeros_like(ratio)
-    for side in (3, 7):
+    """From 0 to 1: how surely a date's pixels are not `estimate` times speckle.
+
+    Point targets are tested one by one, and all pixels by their 3×3 and 7×7 means.
+    """
+    excess = np.nan_to_num(date.intensity() * np.exp(-estimate) - 1).clip(-1, 1e6)
+
+    def evidence(side: int) -> Array:
+        """The log likelihood ratio for a change over a square, less log n."""
         looks = date.looks * math.prod(
             side / (1 + 2 * rho * (1 - 1 / side)) for rho in date.correlation
         )
-        mean = cv2.blur(ratio, (side, side)).clip(1e-3)
-        found = _ramp(looks * (mean - 1 - np.log(mean)) - math.log(count), _REJECTED)
-        doubt = np.maximum(doubt, cv2.dilate(found, np.ones((side, side), np.uint8)))
-    return np.maximum(doubt, cv2.blur(doubt, (3, 3)))
+        # Mirrored pixels would count twice.
+        mean = cv2.blur(excess, (side, side), borderType=cv2.BORDER_CONSTANT).clip(-0.999)
+        return looks * (mean - np.log1p(mean)) - math.log(count)
+
+    doubt = np.maximum(
+        *(cv2.dilate(_ramp(evidence(n), _REJECTED), np.ones((n, n), np.uint8)) for n in (3, 7))
+    )
+    doubt = np.maximum(doubt, cv2.blur(doubt, (3, 3)))
+    return np.maximum(doubt, date.targets * _ramp(evidence(1), _TARGET_REJECTED))
 
 
 def together(dates: Sequence[Date], despeckle: DespeckleMean, results: Array) -> None:
     """Fill `results`, which is dates×H×W, with each date's estimate."""
-    usual = _robust_mean(dates)
-    ground = _ground(dates, (date.alone - usual for date in dates), despeckle, draft=True)
+    usual = _robust_mean([date.alone for date in dates])
+    gaps = ((date.alone - usual, _ALONE_LEFT / date.looks) for date in dates)
+    changes = (_shrunk(gap, local_mean(gap**2, NEAR), noise) for gap, noise in gaps)
+    ground = _ground(dates, changes, despeckle, draft=True)
     for date, result in zip(dates, results, strict=True):
-        result[:] = _change(date, ground, len(dates))
+        result[:] = date.despeckle(date.intensity() * np.exp(-ground))
+    # What all changes have in common is an error of that ground.
+    common = _robust_mean(list(results))
+    for date, result in zip(dates, results, strict=True):
+        result[:] = _significant(date, result - common, len(dates))
     # The first changes held some of each date's speckle, and the ground lost it with them.
     ground = _ground(dates, results, despeckle, draft=False)
 
     details = sum((_detail(date.alone) for date in dates), np.zeros_like(ground))
     count = sum((~np.isnan(date.alone) for date in dates), np.zeros_like(ground))
     for date, result in zip(dates, results, strict=True):
-        weight = np.maximum(_unchanged(date, result), _related(date, details, count))
+        weight = np.maximum(_unchanged(date, result, len(dates)), _related(date, details, count))
         result += ground
-        weight *= (1 - _rejected(date, result, len(dates))) * ~date.targets
+        weight *= 1 - _rejected(date, result, len(dates))
         result[:] = date.alone + weight * np.nan_to_num(result - date.alone)

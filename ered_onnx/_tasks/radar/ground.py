@@ -52,10 +52,11 @@ def _bands(image: Array) -> tuple[Array, Array]:
     return image - coarse, coarse
 
 
-def _texture(residual: Array, speckle: Array, removed: Array) -> Array:
+def _texture(residual: Array, speckle: Array, removed: Array, bias: Array) -> Array:
     """The part of a despeckler's `residual` that is not speckle, in log intensity.
 
     `speckle` is an independent sample of the speckle, of which the despeckler removes `removed`.
+    `bias` is the mean of the speckle's logarithm, which `residual` is free of.
     """
     known = np.isfinite(residual + speckle + removed)
     residual, speckle, removed = (
@@ -65,8 +66,10 @@ def _texture(residual: Array, speckle: Array, removed: Array) -> Array:
     for band, noise, margin in zip(_bands(residual), _bands(speckle), _MARGINS, strict=True):
         found, expected = smooth(band * residual, FIELD), smooth(noise * removed, FIELD)
         texture += band * ((found - margin * expected) / np.maximum(found, 1e-12)).clip(0, 1)
-    # A blend of logarithms lowers the mean intensity, by about this much.
-    return texture + smooth(texture * (residual - texture), FIELD) / 2
+    # To second order, this keeps the mean intensity whatever fraction is put back.
+    shared, energy = smooth(texture * residual, FIELD), smooth(residual**2, FIELD)
+    fraction = shared / np.maximum(energy, 1e-12)
+    return texture + fraction * bias + (shared - smooth(texture**2, FIELD)) / 2
 
 
 def shared_ground(
@@ -82,7 +85,7 @@ def shared_ground(
     sums, looks = _halves(dates, shape)
     total = looks.sum(0)
     mean, even_looks = sums.sum(0) / total, local_mean(total, NEAR) + 0 * total
-    residual = _unbiased_log(sums.sum(0), total)
+    residual, bias = _unbiased_log(sums.sum(0), total), log_bias(total)
     # The ground cancels, and what is left is scaled to the strength of the mean's speckle.
     speckle = removed = np.subtract(*map(_unbiased_log, sums, looks))
     speckle *= log_deviation(total) / np.hypot(*map(log_deviation, looks))
@@ -91,4 +94,4 @@ def shared_ground(
     if not draft:
         perturbed = despeckle(mean * np.exp(_PROBE * np.nan_to_num(speckle)), even_looks, True)
         removed = speckle - (perturbed - despeckle(mean, even_looks, True)) / _PROBE
-    return estimate + _texture(residual - estimate, speckle, removed)
+    return estimate + _texture(residual - estimate, speckle, removed, bias)
