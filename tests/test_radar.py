@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 import rasterio
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from rasterio.transform import Affine
 from scipy import ndimage
 
@@ -94,6 +96,18 @@ def test_ships_keep_their_level_and_the_sea_beside_a_city_is_smoothed(looks, cor
     assert abs(decibels(result[sea].mean() / observed[sea].mean())) < 0.1
 
 
+@settings(max_examples=6, deadline=None, derandomize=True, phases=["explicit", "generate"])
+@given(st.sampled_from(SPECKLES), st.integers(1, 8), st.integers(0, 40))
+@example((1, 0), 6, 20)
+def test_a_bright_object_changes_nothing_far_away_and_the_mean_is_kept(fields, speckle, side, top):
+    plain = speckled(fields[:64], *speckle)
+    bright = plain.copy()
+    bright[top : top + side, 10 : 10 + side] *= 100 * fields.max() / fields[top, 10]
+    before, after = (despeckled(x, quality="draft") for x in (plain, bright))
+    assert abs(decibels(after / before)[:, 80:]).max() < 0.2
+    assert abs(decibels(after.mean() / bright.mean())) < 0.1
+
+
 @pytest.mark.parametrize(("looks", "correlation"), SPECKLES)
 def test_holes_and_zero_borders_stay_and_do_not_bleed(looks, correlation):
     observed = speckled(np.ones((192, 192)), looks, correlation)
@@ -117,7 +131,7 @@ def test_what_noise_removal_leaves_does_no_harm(least):
 
 
 def test_tiles_leave_no_seam_and_blank_ones_cost_nothing(fields):
-    observed = np.pad(speckled(np.tile(fields, (1, 3)), 4), [(0, 0), (0, 480)])
+    observed = np.pad(speckled(np.tile(fields[:48], (1, 3)), 4), [(0, 0), (0, 480)])
     whole, tiled = (restore(observed, "despeckle", sar="intensity", tile=t) for t in (None, 160))
     assert tiled.calls < tiled.tiles * whole.calls
     assert abs(decibels(tiled.image[:, :480] / whole.image[:, :480])).max() < 0.1

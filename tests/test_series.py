@@ -125,7 +125,7 @@ def textured(count, looks, correlation, deviation, width):
 
 
 @pytest.mark.parametrize(
-    "case", [(2, 1, 0, 4, 0), (4, 8, 0.5, 2, 0), (3, 50, 0, 3, 1), (8, 4, 0.5, 3, 0.6)]
+    "case", [(2, 1, 0, 4, 0), (4, 8, 0.5, 2, 0), (3, 50, 0, 3, 1), (6, 1, 0, 7, 0)]
 )
 def test_shared_texture_is_kept_and_not_counted_as_speckle(case):
     observed, clean = textured(*case)
@@ -135,6 +135,27 @@ def test_shared_texture_is_kept_and_not_counted_as_speckle(case):
     errors = np.log(result.image / clean).var((1, 2))
     assert errors.max() < np.log(observed.mean(0) / clean).var()
     assert abs(decibels(result.image.mean() / observed.mean())) < 0.1
+
+
+def test_targets_that_stay_are_averaged_and_one_that_flares_is_not():
+    clean, targets = np.ones((6, 48, 64)), np.s_[8::16, 8::16]
+    clean[:, *targets] = 1000
+    clean[0, 8, 8] *= 10
+    observed = speckled(clean, 4)
+    result = together(observed).image
+    assert result[0, 8, 8] == pytest.approx(observed[0, 8, 8], rel=0.15)
+    assert result[1:, 8, 8] == pytest.approx(observed[1:, 8, 8].mean(), rel=0.2)
+    found, plain = (np.log(x[..., *targets] / 1000) for x in (result[1:], observed.mean(0)))
+    assert found[:, 1:].var() < 1.2 * plain[1:].var()
+
+
+def test_a_bright_object_on_one_date_changes_nothing_far_away():
+    plain = speckled(dates(3, (48, 160)), 4)
+    bright = plain.copy()
+    bright[0, 20:26, 10:16] *= 100
+    before, after = together(plain).image, together(bright).image
+    assert abs(decibels(after / before)[..., 100:]).max() < 0.1
+    assert abs(decibels(after.mean((1, 2)) / bright.mean((1, 2)))).max() < 0.15
 
 
 def test_events_stay_on_their_dates_over_texture():

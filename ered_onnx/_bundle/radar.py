@@ -57,6 +57,11 @@ def _ring_maximum(logs: Value) -> Value:
     return logs.graph("Max", *edges)
 
 
+def _ramp_db(logs: Value, decibels: tuple[float, float]) -> Value:
+    low, high = (db * radar.PER_DB for db in decibels)
+    return ((logs - low) / (high - low)).clip(0, 1)
+
+
 class RadarScene:
     """A scene as the solver sees it: log intensity, with nodata and point targets filled in."""
 
@@ -90,12 +95,16 @@ class RadarScene:
     def restored(self, logs: Value) -> Value:
         """From the solver's result to H×W in the input's units, with its targets and local mean."""
         logs = logs.reshape(1, 1, *logs.sides())
-        low, high = (db * radar.PER_DB for db in radar.TARGET_DB)
-        target = ((self._logs - _ring_maximum(logs) - low) / (high - low)).clip(0, 1)
+        total, share = (_smoothed(_cell_means(x)) for x in (logs, logs * 0 + 1))
+        bright = _ramp_db(logs - _upsampled(total / share, logs), radar.BRIGHT_DB)
+        target = _ramp_db(self._logs - _ring_maximum(logs), radar.TARGET_DB)
         target = target.at_least(self._targets.cast())
         logs = logs + target * (self._logs - logs)
-        gain = self._local_gain(logs.exp(), self._weights * (1 - target))
-        scaled = (logs + (gain + target * (1 - gain)).log() + self._centre) / self._per_unit
+        estimate, counted = logs.exp(), self._weights * (1 - target)
+        for part in (bright * counted, counted):
+            gain = 1 + part * (self._local_gain(estimate, part) - 1)
+            estimate, logs = estimate * gain, logs + gain.log()
+        scaled = (logs + self._centre) / self._per_unit
         restored = scaled if self._db else scaled.exp()
         return restored.where(self._valid, self._values).reshape(*logs.sides())
 

@@ -17,7 +17,7 @@ import cv2
 import numpy as np
 
 from ered_onnx._tasks.radar.ground import DespeckleMean, shared_ground
-from ered_onnx._tasks.radar.local import DETAIL, DISTRICT, FIELD, NEAR, local_mean, smooth
+from ered_onnx._tasks.radar.local import DETAIL, DISTRICT, FIELD, NEAR, local_mean, ramp, smooth
 from ered_onnx._types import Array
 
 #: The context that a tile needs, beyond which the weights of the local means are negligible.
@@ -58,11 +58,6 @@ class Date:
     def noise(self) -> float:
         """The variance of white noise whose means over many pixels vary as the speckle's do."""
         return math.prod(1 + 2 * rho for rho in self.correlation) / self.looks
-
-
-def _ramp(values: Array, ends: tuple[float, float]) -> Array:
-    """0 up to the first of `ends`, and 1 from the second."""
-    return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
 
 
 def _robust_mean(dates: Sequence[Array]) -> Array:
@@ -119,7 +114,7 @@ def _detail(logs: Array) -> Array:
 def _unchanged(date: Date, change: Array, count: int) -> Array:
     """From 0 to 1: how surely a date differs from the ground by no more than a smooth gain."""
     energy = smooth(_detail(change) ** 2, FIELD)
-    return 1 - _ramp(energy / _chance_detail(date, count), _UNCHANGED)
+    return 1 - ramp(energy / _chance_detail(date, count), _UNCHANGED)
 
 
 def _related(date: Date, details: Array, count: Array) -> Array:
@@ -135,35 +130,36 @@ def _related(date: Date, details: Array, count: Array) -> Array:
     )
     # Dates that are all featureless agree.
     floor = _DETAIL_LEFT * date.noise
-    return _ramp((shared + floor) / (np.sqrt(abs(first * second)) + floor), _RELATED)
+    return ramp((shared + floor) / (np.sqrt(abs(first * second)) + floor), _RELATED)
 
 
 def _rejected(date: Date, estimate: Array, count: int) -> Array:
-    """From 0 to 1: how surely a date's pixels are not `estimate` times speckle.
-
-    Point targets are tested one by one, and all pixels by their 3×3 and 7×7 means.
-    """
+    """From 0 to 1: how surely a date's 3×3 or 7×7 means are not `estimate` times speckle."""
     excess = np.nan_to_num(date.intensity() * np.exp(-estimate) - 1).clip(-1, 1e6)
-
-    def evidence(side: int) -> Array:
-        """The log likelihood ratio for a change over a square, less log n."""
+    doubt = np.zeros_like(excess)
+    for side in (3, 7):
         looks = date.looks * math.prod(
             side / (1 + 2 * rho * (1 - 1 / side)) for rho in date.correlation
         )
         # Mirrored pixels would count twice.
         mean = cv2.blur(excess, (side, side), borderType=cv2.BORDER_CONSTANT).clip(-0.999)
-        return looks * (mean - np.log1p(mean)) - math.log(count)
+        found = ramp(looks * (mean - np.log1p(mean)) - math.log(count), _REJECTED)
+        doubt = np.maximum(doubt, cv2.dilate(found, np.ones((side, side), np.uint8)))
+    return np.maximum(doubt, cv2.blur(doubt, (3, 3)))
 
-    doubt = np.maximum(
-        *(cv2.dilate(_ramp(evidence(n), _REJECTED), np.ones((n, n), np.uint8)) for n in (3, 7))
-    )
-    doubt = np.maximum(doubt, cv2.blur(doubt, (3, 3)))
-    return np.maximum(doubt, date.targets * _ramp(evidence(1), _TARGET_REJECTED))
+
+def _changed_targets(date: Date, usual: Array, count: int) -> Array:
+    """From 0 to 1: how surely a point target differs from its `usual` level on the other dates."""
+    gap, changed = (date.alone - usual)[date.targets], np.zeros_like(usual)
+    pooled = np.logaddexp(gap, math.log(count - 1)) - math.log(count)
+    evidence = date.looks * (count * pooled - gap) - math.log(count)
+    changed[date.targets] = ramp(evidence, _TARGET_REJECTED)
+    return changed
 
 
 def together(dates: Sequence[Date], despeckle: DespeckleMean, results: Array) -> None:
     """Fill `results`, which is dates×H×W, with each date's estimate."""
-    usual = _robust_mean([date.alone for date in dates])
+    count, usual = len(dates), _robust_mean([date.alone for date in dates])
     gaps = ((date.alone - usual, _ALONE_LEFT / date.looks) for date in dates)
     changes = (_shrunk(gap, local_mean(gap**2, NEAR), noise) for gap, noise in gaps)
     ground = _ground(dates, changes, despeckle, draft=True)
@@ -172,14 +168,16 @@ def together(dates: Sequence[Date], despeckle: DespeckleMean, results: Array) ->
     # What all changes have in common is an error of that ground.
     common = _robust_mean(list(results))
     for date, result in zip(dates, results, strict=True):
-        result[:] = _significant(date, result - common, len(dates))
+        result[:] = _significant(date, result - common, count)
+        result += _changed_targets(date, usual, count) * (date.alone - usual - result)
     # The first changes held some of each date's speckle, and the ground lost it with them.
     ground = _ground(dates, results, despeckle, draft=False)
 
     details = sum((_detail(date.alone) for date in dates), np.zeros_like(ground))
-    count = sum((~np.isnan(date.alone) for date in dates), np.zeros_like(ground))
+    seen = sum((~np.isnan(date.alone) for date in dates), np.zeros_like(ground))
     for date, result in zip(dates, results, strict=True):
-        weight = np.maximum(_unchanged(date, result, len(dates)), _related(date, details, count))
+        weight = np.maximum(_unchanged(date, result, count), _related(date, details, seen))
         result += ground
-        weight *= 1 - _rejected(date, result, len(dates))
+        weight *= 1 - _rejected(date, result, count)
+        weight *= 1 - _changed_targets(date, usual, count)
         result[:] = date.alone + weight * np.nan_to_num(result - date.alone)

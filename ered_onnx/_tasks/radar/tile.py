@@ -7,6 +7,7 @@ import numpy as np
 
 from ered_onnx._physics.speckle import from_intensity, to_intensity
 from ered_onnx._records.observation import filled
+from ered_onnx._tasks.radar.local import ramp
 from ered_onnx._types import Array
 
 # Equal values up to zero that fill one of these shapes are a nodata border, not dark backscatter.
@@ -22,11 +23,14 @@ DEEPEST_DB = 45.0
 PER_DB = math.log(10) / 10  # in natural logarithms of intensity
 # Local means are matched over a Gaussian of this width in pixels, on cells of this side.
 LEVEL_WIDTH, CELL = 16, 8
+# A despeckler dims small bright objects. So the pixels that are this far above the local mean of
+# logarithms, in part from the first and wholly from the second, first get a gain of their own.
+BRIGHT_DB = (14.0, 18.0)
 # A cell's weight is its mean intensity to minus this power. At 0 a city would set the gain of the
 # sea, and at 1 bright cells would count too little for the scene's mean.
 LEVEL_POWER = 0.75
 # Added to both means, so that the gain is 1 where no pixel counts; and the bounds of the gain.
-LEVEL_PRIOR, LEVEL_GAINS = 1e-6, (0.05, 2.0)
+LEVEL_PRIOR, LEVEL_GAINS = 1e-6, (0.05, 4.0)
 # A denoiser for images has its black and white this far from the median log intensity: ±11 dB. The
 # scene is compared with that range after a Gaussian blur of this width.
 IN_RANGE, RANGE_WIDTH = 2.5, 6
@@ -53,6 +57,18 @@ def _ring_maximum(logs: Array) -> Array:
 def _cell_means(values: Array) -> Array:
     padded = np.pad(values, [(0, -side % CELL) for side in values.shape])
     return cv2.resize(padded, None, fx=1 / CELL, fy=1 / CELL, interpolation=cv2.INTER_AREA)
+
+
+def _smoothed(cells: Array) -> Array:
+    return cv2.GaussianBlur(cells, (0, 0), LEVEL_WIDTH / CELL, borderType=cv2.BORDER_CONSTANT)
+
+
+def _upsampled(cells: Array, like: Array) -> Array:
+    return cv2.resize(cells, None, fx=CELL, fy=CELL)[: like.shape[0], : like.shape[1]]
+
+
+def _ramp_db(logs: Array, decibels: tuple[float, float]) -> Array:
+    return ramp(logs, (decibels[0] * PER_DB, decibels[1] * PER_DB))
 
 
 def out_of_range(logs: Array) -> Array:
@@ -105,9 +121,8 @@ class RadarTile:
 
     def target_share(self, logs: Array) -> Array:
         """How far each pixel is a point target, 0 to 1, given the solver's log reflectivity."""
-        low, high = (db * PER_DB for db in TARGET_DB)
         height = self._logs - _ring_maximum(np.ascontiguousarray(logs, np.float32))
-        target = np.clip((height - low) / (high - low), 0, 1)
+        target = _ramp_db(height, TARGET_DB)
         target[self._hidden] = 1
         return target
 
@@ -116,21 +131,19 @@ class RadarTile:
         logs = np.ascontiguousarray(logs, np.float32)
         target = self.target_share(logs)
         estimate = np.exp(logs + target * (self._logs - logs))
-        gain = self._level_gain(estimate, np.where(self.holes, 0, 1 - target))
-        return estimate * (gain + target * (1 - gain))
+        total, share = (_smoothed(_cell_means(x)) for x in (logs, np.ones_like(logs)))
+        bright = _ramp_db(logs - _upsampled(total / share, logs), BRIGHT_DB)
+        counted = np.where(self.holes, 0, 1 - target)
+        for part in (bright * counted, counted) if bright.any() else (counted,):
+            estimate *= 1 + part * (self._level_gain(estimate, part) - 1)
+        return estimate
 
     def _level_gain(self, estimate: Array, counted: Array) -> Array:
         """The smooth factor that gives the estimate the observation's local mean."""
         observed, estimated = (_cell_means(x * counted) for x in (self._intensity, estimate))
         weight = (_cell_means(counted) / np.maximum(estimated, 1e-30)) ** LEVEL_POWER
-        width = LEVEL_WIDTH / CELL
-        above, below = (
-            cv2.GaussianBlur(x * weight, (0, 0), width, borderType=cv2.BORDER_CONSTANT)
-            + LEVEL_PRIOR
-            for x in (observed, estimated)
-        )
-        gain = cv2.resize((above / below).clip(*LEVEL_GAINS), None, fx=CELL, fy=CELL)
-        return gain[: estimate.shape[0], : estimate.shape[1]]
+        above, below = (_smoothed(x * weight) + LEVEL_PRIOR for x in (observed, estimated))
+        return _upsampled((above / below).clip(*LEVEL_GAINS), estimate)
 
     def in_units(self, intensity: Array, units: str) -> Array:
         """Back in the file's scale, with the holes as they came."""
