@@ -96,7 +96,8 @@ upscale = _short_command(
     "upscale",
     "sr",
     "upscaled",
-    "Enlarge an image (super-resolution).",
+    "Enlarge an image (super-resolution).\n\n"
+    "How it was made small (the PSF) and the noise are estimated unless they are given.",
     "photo.jpg",
     "photos --scale 3 -o large",
 )

@@ -2,14 +2,21 @@
 
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
+from ered_onnx._measures.reduction import estimate_reduction
 from ered_onnx._physics import kernels
+from ered_onnx._records.kernel_source import frozen_kernel
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks.optical.blur import BlurTask
+from ered_onnx._tasks.optical.calibration import Calibration
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
 _LEAST_NOISE = 0.7  # rounding, and a kernel that is never exact
+
+
+def _with_level(plan: Plan, noise: float) -> Plan:
+    return plan.estimating(noise=round(max(noise, _LEAST_NOISE), 2))
 
 
 class SuperResolution(BlurTask):
@@ -17,17 +24,30 @@ class SuperResolution(BlurTask):
         return settings.scale or 2
 
     def default_kernel(self, settings: Settings) -> Array:
+        """For `degrade`, and for an image that is too small or too blank for an estimate."""
         return kernels.bicubic(self.scale(settings))
+
+    def with_sample(self, plan: Plan, calibration: Calibration) -> Plan:
+        """Estimate a kernel that was not given, and with it a noise level that was not."""
+        settings = plan.settings
+        if settings.kernel is not None:
+            return plan
+        found = estimate_reduction(calibration.patches(), self.scale(settings))
+        if found is None:
+            return plan
+        plan = plan.estimating(kernel=frozen_kernel(found.kernel))
+        return _with_level(plan, 255 * found.noise) if settings.noise is None else plan
 
     def describe(self, plan: Plan, prior: Prior) -> Plan:
         return super().describe(plan.choosing(scale=self.scale(plan.settings)), prior)
 
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
+        if "noise" in plan.estimated:
+            return plan
         observation = plan.observation
         reading = NoiseReading.of(patches, None, observation.lossy)
         compression = compression_noise(observation.quantisation) if observation.lossy else 0
-        level = max(reading.for_enlargement(compression), _LEAST_NOISE)
-        return plan.estimating(noise=round(level, 2)).noting(*reading.notes())
+        return _with_level(plan, reading.for_enlargement(compression)).noting(*reading.notes())
 
 
 TASK = SuperResolution()

@@ -1,0 +1,40 @@
+"""Estimating how an image was made small: the blur before sampling, and the noise after it.
+
+The estimate is ReductionNet's, whose card is `models/reduction-net.md`.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ered_onnx._engine.catalogue import shipped_file
+from ered_onnx._engine.session import Session
+from ered_onnx._measures.sample import varies
+from ered_onnx._types import Array
+
+MODEL = "reduction-net"
+LEAST_SIDE = 32  # of a patch; less of an image misleads the model
+
+
+@dataclass(frozen=True)
+class Reduction:
+    #: In pixels of the enlarged image, and off centre as `kernels.bicubic` is.
+    kernel: Array
+    #: The standard deviation of the noise, compression included, in the units of the patches.
+    noise: float
+
+
+@cache
+def _session() -> Session:
+    return Session(shipped_file(MODEL), threads=1)
+
+
+def estimate_reduction(patches: Array, scale: int) -> Reduction | None:
+    """From N×h×w[×3] finite patches of an image. None if they are too small, or blank."""
+    if min(patches.shape[1:3]) < LEAST_SIDE or not varies(patches).any():
+        return None
+    planes = np.moveaxis(patches.reshape(*patches.shape[:3], -1), 3, 1)
+    feeds = {"patches": planes.astype(np.float32), "scale": np.array([scale], np.int64)}
+    kernel, (noise,) = _session().run_all(feeds)
+    return Reduction(kernel / kernel.sum(dtype=np.float64), float(noise))
