@@ -51,7 +51,7 @@ def validate(network: ReductionNet, cases: Sequence[Reduction]) -> str:
 @click.argument("folder", type=click.Path(file_okay=False, path_type=Path))
 @click.option("--data", type=click.Path(exists=True, path_type=Path), required=True)
 @click.option("--seed", default=0, show_default=True)
-@click.option("--rounds", default=34, show_default=True, help=f"Of {STEPS} steps each.")
+@click.option("--rounds", default=27, show_default=True, help=f"Of {STEPS} steps each.")
 def main(folder: Path, data: Path, seed: int, rounds: int) -> None:
     cv2.setNumThreads(1)
     torch.set_num_threads(1)

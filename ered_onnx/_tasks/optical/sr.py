@@ -36,7 +36,8 @@ class SuperResolution(BlurTask):
         if found is None:
             return plan
         plan = plan.estimating(kernel=frozen_kernel(found.kernel))
-        return _with_level(plan, 255 * found.noise) if settings.noise is None else plan
+        given = settings.noise is not None or settings.likelihood
+        return plan if given else _with_level(plan, 255 * found.noise)
 
     def describe(self, plan: Plan, prior: Prior) -> Plan:
         return super().describe(plan.choosing(scale=self.scale(plan.settings)), prior)
