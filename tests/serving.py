@@ -88,7 +88,7 @@ class Server:
 @contextmanager
 def serving(temporary, *arguments, token=""):
     command = [sys.executable, "-m", "ered_onnx", "serve", "--port", "0", "--threads", "1"]
-    command += ["--device", "cpu", *map(str, arguments)]
+    command += ["--device", "cpu", "--workers", "1", *map(str, arguments)]
     variables = os.environ | {"TMPDIR": str(temporary), "ERED_ONNX_TOKEN": token}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=variables, cwd=ROOT) as p:
         try:

@@ -34,7 +34,8 @@ HOSTILE = '<img src=x onerror=alert(1)>é".png'
 
 @pytest.fixture(scope="module")
 def running_server(tmp_path_factory):
-    with serving(tmp_path_factory.mktemp("server"), "--allow-host", "Lab.test") as server:
+    options = ("--workers", 2, "--allow-host", "Lab.test")
+    with serving(tmp_path_factory.mktemp("server"), *options) as server:
         yield server
 
 
@@ -86,7 +87,7 @@ def test_the_answer_is_the_file_that_the_command_writes(
     estimates = report["pages"][0]["estimates"]
     assert report["notes"] == run["notes"] and list(estimates) == run["estimated"]
     assert all(run["settings"][key] == estimates[key] for key in estimates.keys() - {"kernel"})
-    assert server.metric("ered_worker_starts_total") == 1
+    assert server.metric("ered_worker_starts_total") == 2
 
 
 def test_multipart_adds_a_psf(server, command, png, tmp_path):
@@ -269,14 +270,14 @@ def test_a_failed_job_says_why(server, png):
 
 def test_jobs_show_progress_and_can_be_cancelled(server, png):
     cancelled = server.metric("ered_restorations_total", outcome="cancelled")
-    first, second, third = (server.job(png, **ENDLESS) for _ in range(3))
-    wait_for(lambda: server.status(first)["progress"] > 0)
-    assert [server.status(job)["ahead"] for job in (first, second, third)] == [None, 0, 1]
-    assert refused(server.client.get(f"{first}/result"), 409, "still running")
-    for job in (second, third, first):
+    jobs = [server.job(png, **ENDLESS) for _ in range(4)]
+    wait_for(lambda: all(server.status(job)["progress"] > 0 for job in jobs[:2]))
+    assert [server.status(job)["ahead"] for job in jobs] == [None, None, 0, 1]
+    assert refused(server.client.get(f"{jobs[0]}/result"), 409, "still running")
+    for job in reversed(jobs):
         server.client.delete(job)
     assert server.restore(png, **QUICK).status_code == 200
-    assert server.metric("ered_restorations_total", outcome="cancelled") == cancelled + 3
+    wait_for(lambda: server.metric("ered_restorations_total", outcome="cancelled") == cancelled + 4)
 
 
 @pytest.mark.parametrize("whole", [True, False])
@@ -290,7 +291,7 @@ def test_a_client_that_leaves_stops_its_work(server, png, whole):
 
 
 def test_health_readiness_and_metrics(server):
-    assert server.client.get("/readyz").json() == {"status": "ready", "devices": ["cpu"]}
+    assert server.client.get("/readyz").json() == {"status": "ready", "devices": ["cpu"] * 2}
     before = server.metric("ered_requests_total", route="/v1/jobs/{id}", status="404")
     server.client.get("/v1/jobs/unheard-of")
     assert server.metric("ered_requests_total", route="/v1/jobs/{id}", status="404") == before + 1
@@ -369,12 +370,16 @@ def test_the_page_restores_a_dropped_photo(server, page, face, tmp_path):
     assert page("textContent", "#size") == "· 48 × 40 pixels" and page("isHidden", "#psf")
     assert page("errors") == []
 
-    blocker = server.job(photo, **ENDLESS)
+    for worker in (workers := server.workers()):
+        worker.suspend()
+    blockers = [server.job(photo, **QUICK) for _ in workers]
     page("click", "#restore")
     page("waitForSelector", "#status:text-matches('^Waiting')")
     page("click", "#cancel")
     wait_for(lambda: not server.metric("ered_waiting"))
-    server.client.delete(blocker)
+    for worker, blocker in zip(workers, blockers, strict=True):
+        worker.resume()
+        server.client.delete(blocker)
 
     drop(b"no image", HOSTILE)
     assert restore("deblur").startswith(f"cannot read {HOSTILE}")

@@ -10,6 +10,7 @@ import click
 from ered_onnx._cli import options
 from ered_onnx._cli.messages import say
 from ered_onnx._cli.restore import command as restore
+from ered_onnx._cores import usable_cores
 from ered_onnx._extras import require
 from ered_onnx._serve.limits import Limits
 
@@ -84,7 +85,6 @@ def command(
     """
     for library in _LIBRARIES:
         require(library, "serve", "ered-onnx serve")
-    from ered_onnx._cores import usable_cores
     from ered_onnx._serve.guards import TOKEN_VARIABLE, Access
 
     token = os.environ.get(TOKEN_VARIABLE) or None
@@ -92,7 +92,7 @@ def command(
         token = token_file.read_text("utf-8-sig", "replace").strip()
     access = Access(host, port, token, allow_host)
     limits = Limits(**{field.name: chosen.pop(field.name) for field in fields(Limits)})
-    if chosen["threads"] is None and limits.workers > 1:
+    if chosen["threads"] is None and limits.workers > 2:  # two share the cores as they go
         chosen["threads"] = max(usable_cores() // limits.workers, 1)
     denoiser = options.take_denoiser(chosen, remote=True)
     from ered_onnx._serve.server import serve

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 from ered_onnx._serve.limits import Limits, Refusal
 from ered_onnx._serve.metrics import Metrics
-from ered_onnx._serve.orders import STOP, Order, Setup
+from ered_onnx._serve.orders import ALONE, SHARING, STOP, Order, Setup
 from ered_onnx._serve.process import WorkerProcess
 
 _STOPPING_SECONDS = 2  # after which a worker that has not reached a step is killed
@@ -64,6 +64,7 @@ class Jobs:
         self._waiting: list[Job] = []
         self._arrival = asyncio.Event()
         self._workers: dict[int, WorkerProcess] = {}
+        self._at_work: set[WorkerProcess] = set()
         self._kept_bytes, self._usual_seconds = 0, 1.0
         self.stopping = False
         self.metrics.waiting.set_function(lambda: len(self._waiting))
@@ -168,10 +169,18 @@ class Jobs:
                         self._refuse_waiting(f"no worker can start: {error}")
                     await asyncio.sleep(_RESTART_SECONDS)
             elif self._waiting:
+                self._share_cores(self._at_work | {worker})
                 await self._run(self._waiting.pop(0), worker)
+                self._share_cores(self._at_work - {worker})
             else:
                 self._arrival.clear()
                 await first_of(self._arrival.wait(), *([worker.wait()] if worker.alive else []))
+
+    def _share_cores(self, at_work: set[WorkerProcess]) -> None:
+        """A lone restoration takes every core, and several divide them as a folder's files do."""
+        self._at_work = at_work
+        for worker in at_work:
+            worker.send(SHARING if len(at_work) > 1 else ALONE)
 
     async def _run(self, job: Job, worker: WorkerProcess) -> None:
         job.state, began = "running", time.monotonic()

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+from ered_onnx._cores import usable_cores
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
     """Named as the options of `ered-onnx serve`, which describe them."""
 
-    workers: int = 1
+    workers: int = min(usable_cores(), 2)
     queue: int = 16
     max_bytes: int = 256_000_000
     max_pixels: int = 200_000_000

@@ -15,6 +15,8 @@ from ered_onnx.errors import DeviceError, EredError, MissingExtraError, OutputEr
 IMAGE, PSF, REPORT, USED_PSF = "image", "psf", "report.json", "used-psf.npy"
 #: Asks a worker to drop its order at the next step.
 STOP = "stop"
+#: Tell a worker whether it has the cores to itself, or another worker is busy too.
+ALONE, SHARING = "alone", "sharing"
 
 
 @dataclass(frozen=True)

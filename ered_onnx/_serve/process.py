@@ -34,7 +34,7 @@ class WorkerProcess:
             stdout=asyncio.subprocess.PIPE,
             limit=_LONGEST_LINE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            start_new_session=True,  # so that Ctrl-C at the terminal reaches only the server
+            process_group=0,  # so that Ctrl-C at the terminal reaches only the server
         )
         worker = cls(process)
         try:

@@ -12,11 +12,13 @@ import threading
 import traceback
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import ExitStack
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
 from ered_onnx import __version__
+from ered_onnx._cores import sharing_cores
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._files.images import result_suffix
 from ered_onnx._files.kernels.writer import write_kernel
@@ -26,7 +28,7 @@ from ered_onnx._jobs.file import restore_file
 from ered_onnx._jobs.report import FORMAT_VERSION, run_as_json, settings_as_json
 from ered_onnx._records.results import Run
 from ered_onnx._serve.limits import Refusal
-from ered_onnx._serve.orders import IMAGE, REPORT, STOP, USED_PSF, Order, Setup
+from ered_onnx._serve.orders import ALONE, IMAGE, REPORT, SHARING, STOP, USED_PSF, Order, Setup
 from ered_onnx._serve.previews import write_previews
 from ered_onnx._text import FAILURES, error_line, printable
 
@@ -90,11 +92,15 @@ class _Server:
         threading.Thread(target=self._listen, daemon=True).start()
 
     def _listen(self) -> None:
-        stopped = threading.Event()
+        stopped, sharing = threading.Event(), ExitStack()
         try:
             while True:
                 if (message := pickle.load(sys.stdin.buffer)) == STOP:
                     stopped.set()
+                elif message in (ALONE, SHARING):
+                    sharing.close()
+                    if message == SHARING:  # which counts as one more tile in this process
+                        sharing.enter_context(sharing_cores())
                 else:
                     stopped = threading.Event()
                     self.orders.put((message, stopped))

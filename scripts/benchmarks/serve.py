@@ -33,6 +33,7 @@ PROBLEMS = {
     "denoise": {"task": "denoise"},
 }
 IMAGES = 8
+WARM_UP = 2  # files, since two are restored side by side
 MOST_A_SECOND = 50  # files that the folder must hold for each second of its run
 
 
@@ -48,12 +49,19 @@ def write_inputs(folder: Path, problem: dict[str, str], side: int) -> list[Path]
 
 
 def rate(moments: list[float]) -> float:
-    """Files a second, from the moments at which each was finished."""
-    return (len(moments) - 1) / (max(moments) - min(moments))
+    """Files a second, from the moments at which each was finished. The first few warm it up."""
+    steady = sorted(moments)[WARM_UP - 1 :]
+    return (len(steady) - 1) / (steady[-1] - steady[0])
 
 
-def run_folder(inputs: list[Path], flags: list[str], seconds: float) -> tuple[float, list[bytes]]:
-    """The throughput, and the result of each input."""
+def cpu_seconds(parent: psutil.Process) -> float:
+    return float(sum(sum(process.cpu_times()[:2]) for process in (parent, *parent.children())))
+
+
+def run_folder(
+    inputs: list[Path], flags: list[str], seconds: float
+) -> tuple[float, float, list[bytes]]:
+    """The throughput, the CPU time for a file, and the result of each input."""
     with tempfile.TemporaryDirectory(dir=inputs[0].parent) as name:
         source, target = Path(name, "in"), Path(name, "out")
         source.mkdir()
@@ -61,15 +69,17 @@ def run_folder(inputs: list[Path], flags: list[str], seconds: float) -> tuple[fl
         for number, file in enumerate(names):
             os.link(inputs[number % IMAGES], source / file)
         command = [*COMMAND, "restore", str(source), "-o", str(target), *flags]
-        moments = []
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        moments, used = [], []
+        with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             for line in process.stdout or ():
                 if "denoiser call" in line:
                     moments.append(time.perf_counter())
+                    used.append(cpu_seconds(process))
                 if len(moments) > IMAGES and moments[-1] - moments[0] > seconds:
                     break
             process.terminate()
-        return rate(moments), [(target / file).read_bytes() for file in names[:IMAGES]]
+        results = [(target / file).read_bytes() for file in names[:IMAGES]]
+        return rate(moments), 1 / rate(used), results
 
 
 def run_client(
@@ -110,12 +120,13 @@ def main(
     flags = [*shared, *(f"--{key}={value}" for key, value in problem.items())]
     with tempfile.TemporaryDirectory() as folder:
         inputs = write_inputs(Path(folder), problem, side)
-        before, results = run_folder(inputs, flags, folder_seconds)
+        before, folder_cpu, results = run_folder(inputs, flags, folder_seconds)
         pairs = list(zip(map(Path.read_bytes, inputs), results, strict=True))
         command = [*COMMAND, "serve", "--port=0", *shared]
         server = psutil.Popen(command, stdout=subprocess.PIPE, text=True)
         try:
             (url,) = re.findall(r"http://127\.0\.0\.1:\d+", server.stdout.readline())
+            idle = cpu_seconds(server)
             deadline, memory = time.perf_counter() + seconds, []
             with ThreadPoolExecutor(clients) as pool:
                 loads = [
@@ -125,10 +136,11 @@ def main(
                     memory.append(resident_megabytes(server))
                     time.sleep(min(seconds / 50, 1))
             requests = [request for load in loads for request in load.result()]
+            service_cpu = (cpu_seconds(server) - idle) / len(requests)
         finally:
             server.terminate()
             server.communicate()
-        after, _ = run_folder(inputs, flags, folder_seconds)
+        after, _, _ = run_folder(inputs, flags, folder_seconds)
 
     lost = sum(not right for _, _, right in requests)
     served = rate([answered for _, answered, _ in requests])
@@ -138,6 +150,7 @@ def main(
         "requests": f"{len(requests)} from {clients} clients in {seconds:g} s, {lost} lost",
         "folder run, files a second": f"{before:.2f} before, {after:.2f} after",
         "service, files a second": f"{served:.2f}, {served / mean([before, after]):.0%} of that",
+        "CPU seconds a file": f"folder run {folder_cpu:.3f}, service {service_cpu:.3f}",
         "latency, s": f"median {median(latencies):.2f}, longest {max(latencies):.2f}",
         "resident MB, median of each fifth of the run": f"{fifths}; peak {max(memory):.0f}",
     }
