@@ -49,14 +49,15 @@ def speckled(looks, sar="intensity", height=70, width=51):
     return from_intensity(intensity, sar).astype(np.float32)
 
 
-def opened(model):
+def opened(model, outputs=None):
     options = ort.SessionOptions()
     options.intra_op_num_threads = 1
     session = ort.InferenceSession(model, options, ["CPUExecutionProvider"])
 
     def run(observation, **inputs):
         feeds = {"observation": observation, **inputs}
-        return session.run(None, {k: np.array(v, np.float32, ndmin=1) for k, v in feeds.items()})[0]
+        feeds = {name: np.array(x, np.float32, ndmin=1) for name, x in feeds.items()}
+        return session.run(outputs, feeds) if outputs else session.run(None, feeds)[0]
 
     return run
 
@@ -246,6 +247,40 @@ def test_denoising_estimates_white_noise_and_a_cameras(channels, bundled):
     assert ered_onnx.psnr(run(framed)[:, :72], run(observed[:80, :80])[:, :72]) > 38
     for size in ((1, 1), (3, 40), (20, 20)):
         np.testing.assert_allclose(run(np.full((*size, channels), 0.3)), 0.3, atol=0.01)
+
+
+@pytest.mark.parametrize(("channels", "scale", "opset"), [(3, 2, 13), (1, 3, 21)])
+def test_upscaling_estimates_what_restore_does(channels, scale, opset, toy, face, tmp_path):
+    model, small = toy(opset=opset), face[:70, :100, :channels]
+    small = small + np.random.default_rng(0).normal(0, 0.02, small.shape)
+    settings = {"model": model, "channels": channels, "scale": scale, "kernel": "auto"}
+    written = ered_onnx.bundle(tmp_path / "b.onnx", "sr", **settings)
+    assert list(written.inputs) == ["observation"]
+    assert written.settings["kernel"] == written.settings["noise"] == "auto"
+    run = opened(written.path, outputs=["restored", "estimated_noise", "estimated_kernel"])
+    denoiser = ered_onnx.Denoiser(model, "cpu", precision="full", threads=1)
+    expected = ered_onnx.restore(small.squeeze(), "sr", scale=scale, denoiser=denoiser)
+    result, noise, kernel = run(small)
+    assert noise == pytest.approx(expected.settings.noise, abs=0.01)
+    np.testing.assert_allclose(kernel, expected.settings.kernel, atol=1e-5)
+    np.testing.assert_allclose(result.squeeze(), expected.image, atol=1e-3)
+    np.testing.assert_allclose(run(small[:5])[2], kernels.bicubic(scale), atol=1e-6)
+    for size in ((1, 1), (20, 70)):
+        np.testing.assert_allclose(run(np.full((*size, channels), 0.3))[0], 0.3, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "inputs"),
+    [
+        ({}, ["kernel", "noise"]),
+        ({"kernel": "bicubic"}, ["noise"]),
+        ({"kernel": "auto", "noise": "input"}, ["noise"]),
+        ({"noise": "auto"}, ["kernel"]),
+    ],
+)
+def test_upscaling_estimates_only_what_it_is_asked_to(settings, inputs, toy, tmp_path):
+    written = ered_onnx.bundle(tmp_path / "b.onnx", "sr", model=toy(), **settings)
+    assert list(written.inputs) == ["observation", *inputs]
 
 
 @pytest.mark.parametrize("channels", [3, 1])

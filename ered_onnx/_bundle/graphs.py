@@ -1,6 +1,6 @@
 """Each task's graph, from its inputs to its result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from ered_onnx._bundle.arrays import GraphArrays
 from ered_onnx._bundle.camera import CameraDeconvolution
 from ered_onnx._bundle.fast import TransformDraws, fast_loop
-from ered_onnx._bundle.inlined import InlinedModel
+from ered_onnx._bundle.inlined import InlinedGraph, InlinedModel
 from ered_onnx._bundle.noise import EstimatedNoise
 from ered_onnx._bundle.radar import RadarScene
+from ered_onnx._bundle.reduction import estimate_reduction
 from ered_onnx._engine.graph import Graph, Value
 from ered_onnx._physics import tone
 from ered_onnx._physics.blur.deconvolution import Convolution, Deconvolution
@@ -23,6 +24,8 @@ from ered_onnx._solvers.safeguards import safely
 from ered_onnx._types import Array
 
 OBSERVATION, RESTORED = "observation", "restored"
+ESTIMATED_NOISE, ESTIMATED_KERNEL = "estimated_noise", "estimated_kernel"
+_KERNEL = ("kernel_height", "kernel_width")
 
 
 def _input_or_constant(graph: Graph, name: str, fixed: Any, shape: Sequence[int | str]) -> Value:
@@ -79,28 +82,41 @@ def denoising_graph(
         sigma = sigma.at_least(1e-6)  # the denoiser's steps divide by it
         return draws.mean(lambda x, _: once(x, sigma), planes, count)
 
-    if estimated:
-        restored = EstimatedNoise(xp, observed, channels).removed(denoise)
-    else:
-        restored = denoise(observed, _noise(graph, settings.noise))
+    noise = EstimatedNoise(xp, observed, channels) if estimated else None
+    restored = noise.removed(denoise) if noise else denoise(observed, _noise(graph, settings.noise))
     graph.output(RESTORED, restored.transpose(1, 2, 0), ["height", "width", channels])
+    if noise:
+        graph.output(ESTIMATED_NOISE, 255 * noise.level.reshape(1), [1])
     return graph
 
 
 def blur_graph(
-    settings: Settings, network: InlinedModel, channels: int, guarded: bool, kernel: Array | None
+    settings: Settings,
+    network: InlinedModel,
+    channels: int,
+    guarded: bool,
+    kernel: Array | None,
+    estimator: InlinedGraph | None,
+    estimated: Collection[str],
 ) -> Graph:
-    """Deblurring or upscaling. A kernel or a noise level that is None becomes an input."""
+    """Deblurring or upscaling.
+
+    A kernel or a noise level that is None becomes an input, unless it is among the `estimated`,
+    which the `estimator` then finds.
+    """
     assert settings.iterations
     graph, scale = Graph(settings.task), settings.scale or 1
     xp, observed = GraphArrays(graph), _observed(graph, channels)
+    if estimator:
+        found, level = estimate_reduction(estimator, observed, scale)
     if kernel is None:
-        taps = _normalised(xp, graph.input("kernel", ["kernel_height", "kernel_width"]))
-        taps, colours = taps.reshape(1, *taps.sides()), 1
+        plane = found if "kernel" in estimated else _normalised(xp, graph.input("kernel", _KERNEL))
+        taps, colours = plane.reshape(1, *plane.sides()), 1
     else:
         planes = np.moveaxis(np.atleast_3d(kernel), 2, 0)
         taps, colours = graph.constant(planes), len(planes)
-    noise = _noise(graph, settings.noise).at_least(schedule.LEAST_NOISE)
+    noise = level if "noise" in estimated else _noise(graph, settings.noise)
+    noise = noise.at_least(schedule.LEAST_NOISE)
 
     table = graph.constant(_schedule(settings, network, settings.iterations))
     features = schedule.features(xp, noise, taps.sum(0) / colours, scale)
@@ -123,6 +139,10 @@ def blur_graph(
         restored = solve(camera, dimmed, warm_start=camera.warm_start).at_most(camera.ceiling)
     sides = ["height", "width"] if scale == 1 else ["restored_height", "restored_width"]
     graph.output(RESTORED, blur.frame(restored).transpose(1, 2, 0), [*sides, channels])
+    if "noise" in estimated:
+        graph.output(ESTIMATED_NOISE, 255 * noise.reshape(1), [1])
+    if "kernel" in estimated:
+        graph.output(ESTIMATED_KERNEL, found, _KERNEL)
     return graph
 
 

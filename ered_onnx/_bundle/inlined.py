@@ -1,4 +1,4 @@
-"""Copying a denoiser's graph into a bundle, with the steps that `Network` takes around a call."""
+"""Copying a model's graph into a bundle, with the steps that `Network` takes around a denoiser."""
 
 import math
 from collections.abc import Iterator
@@ -32,17 +32,33 @@ def _rename(graph: onnx.GraphProto, prefix: str) -> None:
             node.output[:] = [name and prefix + name for name in node.output]
 
 
-class InlinedModel:
-    """A denoiser. A call copies its nodes and weights, so call it once, in a loop's body."""
+class InlinedGraph:
+    """A model with float32 outputs. A call copies its nodes and weights, so call it only once."""
+
+    def __init__(self, model: onnx.ModelProto, prefix: str) -> None:
+        self._graph, self._prefix = model.graph, prefix
+        _rename(self._graph, prefix)
+
+    def __call__(self, **inputs: Value) -> list[Value]:
+        graph = next(iter(inputs.values())).graph
+        for name, value in inputs.items():
+            graph.node("Identity", [value], [Value(graph, self._prefix + name, value.dtype)])
+        # Weights beside their nodes are constants that ONNX Runtime can repack.
+        graph.proto.initializer.extend(self._graph.initializer)
+        graph.proto.node.extend(self._graph.node)
+        return [Value(graph, port.name, np.dtype(np.float32)) for port in self._graph.output]
+
+
+class InlinedModel(InlinedGraph):
+    """A denoiser. A bundle calls it in a loop's body, so that its weights are stored once."""
 
     def __init__(self, content: bytes, name: str, prefix: str) -> None:
-        self._prefix = prefix
         model = onnx.load_from_string(content)
         info = ModelInfo.from_metadata({entry.key: entry.value for entry in model.metadata_props})
         refusal = f"cannot bundle {name}:"
         if info is None:
             raise ModelError(f"{refusal} another tool exported it; use ered-onnx export")
-        self.info, self.ir_version, self._graph = info, model.ir_version, model.graph
+        self.info, self.ir_version = info, model.ir_version
         standard = ("", "ai.onnx")
         for node in (node for inner in _nested(model.graph) for node in inner.node):
             if node.domain not in standard:
@@ -51,17 +67,11 @@ class InlinedModel:
         self.opset = max(entry.version for entry in model.opset_import if entry.domain in standard)
         if self.opset < LEAST_OPSET:
             raise ModelError(f"{refusal} its opset is {self.opset}, and the least is {LEAST_OPSET}")
-        _rename(self._graph, prefix)
+        super().__init__(model, prefix)
 
     def _run(self, batch: Value, sigma: Value, **extra: Value) -> Value:
-        graph = batch.graph
-        sigmas = sigma.map("Expand", graph.ints(batch.shape[0]))
-        for name, value in ({contract.IMAGE: batch, contract.SIGMA: sigmas} | extra).items():
-            graph.node("Identity", [value], [Value(graph, self._prefix + name, value.dtype)])
-        # Weights beside their nodes are constants that ONNX Runtime can repack.
-        graph.proto.initializer.extend(self._graph.initializer)
-        graph.proto.node.extend(self._graph.node)
-        return Value(graph, self._graph.output[0].name, np.dtype(np.float32))
+        sigmas = sigma.map("Expand", batch.graph.ints(batch.shape[0]))
+        return self(**{contract.IMAGE: batch, contract.SIGMA: sigmas}, **extra)[0]
 
     def _in_range(self, sigma: Value) -> Value:
         return sigma.clip(self.info.sigma_min / 255, self.info.sigma_max / 255)

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ered_onnx._bundle.arrays import GraphArrays, reflected
+from ered_onnx._bundle.arrays import GraphArrays
+from ered_onnx._bundle.sample import draw_patches, evenly
 from ered_onnx._bundle.tracing import Traced
 from ered_onnx._engine.graph import Value
 from ered_onnx._measures import blocks, camera_noise
@@ -23,22 +24,6 @@ _CERTAINTY, _THUMBNAIL_CERTAINTY, _THUMBNAIL = {3: 0.35, 1: 0.75}, 0.9, 25_000
 _SEGMENTS = 64  # of the variance-stabilising curve
 
 
-def _blocks(planes: Value) -> Value:
-    """_BLOCKS×C×16×16, spread evenly over the image's blocks that are not constant."""
-    side, stride = blocks.SIDE, blocks.SIDE // 2
-    height, width = (length.at_least(side) for length in planes.sides())
-    planes = reflected(planes, side)[:, side : side + height, side : side + width]
-    down, across = height // stride - 1, width // stride - 1
-    ranks = planes.graph.constant(_BLOCKS, np.int64).count_up()
-    picks, within = ranks * (down * across) // _BLOCKS, np.arange(side)
-    corners = stride * (picks // across * width + picks % across)
-    places = corners.reshape(-1, 1, 1) + width * within[:, None] + within
-    drawn = planes.reshape(0, -1).take(places, 1).transpose(1, 0, 2, 3)
-    varies = (drawn - drawn[..., :1, :1]).map("Abs").reshape(0, -1).sum(1) > 0
-    kept = ranks.map("Compress", varies.map("Or", varies.cast().sum() < 1))
-    return drawn.take(kept.take(ranks * kept.shape[0] // _BLOCKS))
-
-
 def _looked_up(table: Value, x: Value, segments: int) -> Value:
     """Interpolate a table of even steps from 0 to 1, and continue its end segments beyond."""
     index = (x * segments).clip(0, segments - 1).cast(np.int64)
@@ -51,8 +36,9 @@ class EstimatedNoise:
     def __init__(self, xp: GraphArrays, planes: Value, channels: int) -> None:
         self._xp, self._planes, self._channels = xp, planes, channels
         self._colours = OPPONENT if channels == 3 else np.eye(1)
-        drawn = _blocks(255 * xp.mix(self._colours, planes.clip(-2, 3)))
-        features = blocks.describe(Traced(drawn, (_BLOCKS, channels, blocks.SIDE, blocks.SIDE)))
+        opponent, side = 255 * xp.mix(self._colours, planes.clip(-2, 3)), blocks.SIDE
+        drawn = evenly(draw_patches(opponent, side, side, side // 2, _BLOCKS), xp.integer(_BLOCKS))
+        features = blocks.describe(Traced(drawn, (_BLOCKS, channels, side, side)))
         logs = camera_noise.network(features[None], camera_noise.fitted_weights())
         odds, finest, spectrum, curve = (x[0].value.exp() for x in logs)
         small = planes.shape[1] * planes.shape[2] < _THUMBNAIL
@@ -71,8 +57,9 @@ class EstimatedNoise:
         slopes = 1 / (curve.clip(*camera_noise.CURVE_RANGE).reshape(1, -1) @ np.stack(shares))
         self._curve = (slopes @ np.tri(_SEGMENTS + 1, _SEGMENTS, -1).T / slopes.sum()).reshape(-1)
         self._level = level * _SEGMENTS / slopes.sum()
-        #: What the denoiser is to be told.
-        self.sigma = (whitening.MARGIN * self._level).where(self.from_camera, finest / 255)
+        #: The standard deviation of the noise, or of a camera's middle frequencies.
+        self.level = level.where(self.from_camera, finest.reshape() / 255)
+        self._sigma = (whitening.MARGIN * self._level).where(self.from_camera, self.level)
 
     def _filtered(self, planes: Value, inverse: bool) -> Value:
         """Multiply or divide the cosine transform, in opponent colours, by the whitening gains."""
@@ -110,4 +97,4 @@ class EstimatedNoise:
         whitened = maybe(camera, self._whitened, self._planes)
         # A denoiser may pull the filter's overshoot back into its range, which would blur the edge.
         inside = maybe(camera, lambda x: x.clip(-2 * self._level, 1 + 2 * self._level), whitened)
-        return maybe(camera, self._unwhitened, whitened - inside + denoise(inside, self.sigma))
+        return maybe(camera, self._unwhitened, whitened - inside + denoise(inside, self._sigma))

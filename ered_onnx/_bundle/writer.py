@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 import onnx
-from onnx import helper
+from onnx import helper, version_converter
 
 from ered_onnx import __version__
 from ered_onnx._bundle.fast import TRANSFORMS
 from ered_onnx._bundle.graphs import blur_graph, denoising_graph, radar_graph
-from ered_onnx._bundle.inlined import InlinedModel
+from ered_onnx._bundle.inlined import InlinedGraph, InlinedModel
 from ered_onnx._engine import contract, prepare
+from ered_onnx._engine.catalogue import shipped_file
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._engine.graph import Graph
 from ered_onnx._engine.network import Network
 from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import check_writable, same_file, write_bytes
 from ered_onnx._jobs.report import settings_as_json
+from ered_onnx._measures import reduction
 from ered_onnx._records.choices import TASK_OPTIONS, TASKS
 from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.observation import Observation
@@ -71,17 +73,15 @@ def _at_run_time(task: str, given: dict[str, Any]) -> dict[str, str]:
     """The settings that are not built in, each with its source: an "input", or "auto"."""
     own = {"kernel", "noise", "looks"}.intersection(TASK_OPTIONS[task].settings)
     later = {name: "input" for name in own if given[name] is None}
-    if task == "denoise" and given["noise"] is None:
-        later["noise"] = "auto"
     for name, words in _WORDS.items():
         if isinstance(given[name], str) and given[name].lower() in words:
             later[name] = given[name].lower()
     if task == "deblur" and "kernel" in later:  # as in `Settings`, "auto" is the same as None
         later["kernel"] = "input"
+    if given["noise"] is None and (task == "denoise" or later.get("kernel") == "auto"):
+        later["noise"] = "auto"
     if task == "deblur" and later.get("noise") == "auto":
         raise InputError("a deblurring bundle cannot estimate --noise: give it, or leave it out")
-    if task == "sr" and "auto" in later.values():
-        raise InputError("an upscaling bundle cannot estimate: give the value, or leave it out")
     return later
 
 
@@ -113,6 +113,14 @@ def _inlined(source: Network, winograd: bool, prefix: str) -> tuple[InlinedModel
     return InlinedModel(rewritten or source.content, source.name, prefix), bool(rewritten)
 
 
+def _estimator(network: InlinedModel) -> InlinedGraph:
+    """The model that finds an upscaling's kernel and noise. It must share the denoiser's opset."""
+    model = onnx.load(shipped_file(reduction.MODEL))
+    # A denoiser's operators mean the same in every opset from the least up to this model's.
+    network.opset = max(network.opset, model.opset_import[0].version)
+    return InlinedGraph(version_converter.convert_version(model, network.opset), "estimator/")
+
+
 def _despeckling(
     asked: Settings, prior: Prior, network: InlinedModel, later: dict[str, str], winograd: bool
 ) -> tuple[Graph, dict[str, Any], Network | None]:
@@ -138,7 +146,8 @@ def _optical(
     if taps is not None and taps.ndim == 3 and channels == 1:
         raise InputError("a colour kernel needs --channels 3")
     if blurs:
-        graph = blur_graph(settings, network, channels, prior.guarded, taps)
+        estimator = _estimator(network) if estimated else None
+        graph = blur_graph(settings, network, channels, prior.guarded, taps, estimator, estimated)
     else:
         graph = denoising_graph(settings, network, channels, prior.guarded, bool(estimated))
     kernel = {"kernel": None if taps is None else taps.tolist()}
@@ -189,10 +198,11 @@ def bundle(
     channels : {3, 1}, optional
         Colour (the default) or grey.
     kernel, looks : optional
-        Built in if given, and otherwise inputs of the graph. For "sr", `kernel` may be "bicubic".
+        Built in if given, and otherwise inputs of the graph. For "sr", `kernel` may be "bicubic",
+        or "auto", which the graph estimates from each image.
     noise : float, "input" or "auto", optional
-        Built in, an input, or estimated by the graph. The default is "auto" for "denoise", and
-        otherwise "input".
+        Built in, an input, or estimated by the graph. The default is "auto" for "denoise" and
+        with an estimated kernel, and otherwise "input". "deblur" cannot estimate it.
     tone_curve : "none", "srgb" or float, optional
         The curve, or the gamma, that was applied after the blur. The default is "none".
     correlation : float, (float, float) or "input", optional

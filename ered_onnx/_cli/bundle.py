@@ -33,14 +33,14 @@ def _numbers_or(words: tuple[str, ...], *counts: int) -> Callable[..., Any]:
     "--psf",
     "kernel",
     metavar="FILE|SPEC",
-    help="Build this PSF in. For sr it may be 'bicubic'.",
+    help="Build this PSF in. For sr, 'bicubic', or 'auto' to estimate it from each image.",
 )
 @click.option(
     "--noise",
     metavar="LEVEL|input|auto",
     callback=_numbers_or(("input", "auto"), 1),
     help="Build this level in, on the 0-255 scale, or take it as an input, or estimate it.  "
-    "[default: auto for denoise, otherwise input]",
+    "[default: auto for denoise and for sr with --kernel auto, otherwise input]",
 )
 @click.option(
     "--tone-curve",
@@ -78,7 +78,7 @@ def command(output: Path, **settings: Any) -> None:
     \b
       ered-onnx bundle -o deblur.onnx --task deblur --tone-curve srgb
       ered-onnx bundle -o denoise.onnx --task denoise
-      ered-onnx bundle -o upscale.onnx --task sr --scale 3 --kernel bicubic
+      ered-onnx bundle -o upscale.onnx --task sr --scale 3 --kernel auto
       ered-onnx bundle -o calm.onnx --task despeckle --sar amplitude
     """
     from ered_onnx import bundle

@@ -15,6 +15,7 @@ from ered_onnx._types import Array
 
 MODEL = "reduction-net"
 LEAST_SIDE = 32  # of a patch; less of an image misleads the model
+LEAST_NOISE = 0.7 / 255  # of white: rounding, and a kernel that is never exact
 
 
 @dataclass(frozen=True)

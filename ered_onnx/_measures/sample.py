@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ered_onnx._cores import one_ahead
 from ered_onnx._types import Array, Windowed
 
-SIDE, _KEPT = 64, 256  # of a patch, and how many: a megapixel in all
+SIDE, MOST_PATCHES = 64, 256  # of a patch, and how many: a megapixel in all
 _BAND = 1 << 20  # pixels that are read at once
 _FEW_HOLES = 0.02  # the share of a patch that may be filled in without changing its noise
 
@@ -84,14 +84,14 @@ def draw_sample(
             continue
         # Each patch draws a lot and the lowest lots stay, so the sample is even over the bands.
         drawn = rng.random((len(tops), len(across)))
-        i, j = np.nonzero(drawn < (lots[-1] if len(lots) == _KEPT else 1))
+        i, j = np.nonzero(drawn < (lots[-1] if len(lots) == MOST_PATCHES else 1))
         cells = sliding_window_view(band, kept.shape[1:]).reshape(
             len(band) - tall + 1, -1, *kept.shape[1:]
         )
         patches = cells[tops[i] - top, across[j]]
         good = np.flatnonzero(useful(patches)) if len(patches) else i
         lots = np.append(lots, drawn[i, j][good])
-        order = np.argsort(lots)[:_KEPT]
+        order = np.argsort(lots)[:MOST_PATCHES]
         if len(kept):
             patches, good = np.concatenate([kept, patches]), len(kept) + good
         places = np.stack([tops[i], across[j]], 1)[good - len(kept)]

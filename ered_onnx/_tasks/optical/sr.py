@@ -2,7 +2,7 @@
 
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
-from ered_onnx._measures.reduction import estimate_reduction
+from ered_onnx._measures.reduction import LEAST_NOISE, estimate_reduction
 from ered_onnx._physics import kernels
 from ered_onnx._records.kernel_source import frozen_kernel
 from ered_onnx._records.plan import Plan
@@ -12,11 +12,9 @@ from ered_onnx._tasks.optical.calibration import Calibration
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
-_LEAST_NOISE = 0.7  # rounding, and a kernel that is never exact
-
 
 def _with_level(plan: Plan, noise: float) -> Plan:
-    return plan.estimating(noise=round(max(noise, _LEAST_NOISE), 2))
+    return plan.estimating(noise=round(max(noise, 255 * LEAST_NOISE), 2))
 
 
 class SuperResolution(BlurTask):
