@@ -11,47 +11,49 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
-from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from PIL import Image
-
 import ered_onnx
+from ered_onnx._files.kernels.writer import write_kernel
+from ered_onnx._physics import kernels
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLE = ROOT / "examples" / "web"
 RUNTIME = ("ort.wasm.min.mjs", "ort-wasm-simd-threaded.mjs", "ort-wasm-simd-threaded.wasm")
-#: (scale, channels), both of which a bundle fixes. A scale of 1 is deblurring.
-BUNDLES = tuple(product((1, 2, 3, 4), (3, 1)))
-#: page/main.js sets the controls to match.
-SAMPLES: dict[str, dict[str, Any]] = {
-    "simulated-blur.png": {"task": "deblur", "kernel": "line:13,30", "noise": 2},
-    "simulated-reduction.png": {"task": "sr", "scale": 2, "noise": 1},
+VIEWER = [ROOT / "ered_onnx" / "_serve" / "page" / name for name in ("viewer.js", "viewer.css")]
+SAMPLES = ("shaken.jpg", "small.png", "grainy.jpg", "README.md")
+SHAKE = (19, 3)  # the size and the seed with which draw_examples.py blurs the first of them
+_TASKS: dict[str, dict[str, Any]] = {
+    **{f"deblur-{curve}": {"task": "deblur", "tone_curve": curve} for curve in ("srgb", "none")},
+    **{f"sr-{scale}": {"task": "sr", "scale": scale, "kernel": "auto"} for scale in (2, 3, 4)},
+    "denoise": {"task": "denoise"},
+}
+#: The settings of each bundle, by the name under which the page asks for it.
+BUNDLES: dict[str, dict[str, Any]] = {
+    f"{name}-{kind}": settings | {"channels": channels}
+    for name, settings in _TASKS.items()
+    for kind, channels in (("colour", 3), ("grey", 1))
 }
 
 
-def build(site: Path, bundles: Iterable[tuple[int, int]] = BUNDLES) -> None:
+def build(site: Path, bundles: Iterable[str] = BUNDLES) -> None:
     shutil.copytree(EXAMPLE / "page", site, dirs_exist_ok=True)
     for folder in ("runtime", "samples", "bundles"):
         (site / folder).mkdir(exist_ok=True)
     for name in RUNTIME:
         shutil.copy(EXAMPLE / "node_modules" / "onnxruntime-web" / "dist" / name, site / "runtime")
-    shutil.copy(ROOT / "LICENSE", site)
+    for path in (ROOT / "LICENSE", *VIEWER):
+        shutil.copy(path, site)
+    for name in SAMPLES:
+        shutil.copy(ROOT / "samples" / name, site / "samples")
+    write_kernel(site / "samples" / "shaken-psf.txt", kernels.shake(*SHAKE))
 
-    portrait = np.asarray(Image.open(ROOT / "samples" / "astronaut.png"))[16:336, 64:384] / 255
-    for name, settings in SAMPLES.items():
-        degraded = ered_onnx.degrade(portrait, **settings).clip(0, 1)
-        Image.fromarray((255 * degraded).round().astype(np.uint8)).save(site / "samples" / name)
-
-    for scale, channels in bundles:
-        task = "deblur" if scale == 1 else "sr"
-        fixed: dict[str, Any] = {"scale": scale, "kernel": "bicubic"} if task == "sr" else {}
-        path = site / "bundles" / f"{task}-{scale}-{'grey' if channels == 1 else 'colour'}.onnx"
-        written = ered_onnx.bundle(path, task, channels=channels, **fixed)
-        # The card gives the terms of the weights and of their training data.
-        shutil.copy((ROOT / "models" / written.model).with_suffix(".md"), site / "bundles")
+    for name in bundles:
+        ered_onnx.bundle(site / "bundles" / f"{name}.onnx", **BUNDLES[name])
+    # The cards give the terms of the weights and of their training data.
+    for path in (*ROOT.glob("models/*.md"), *ROOT.glob("models/LICENSE*")):
+        shutil.copy(path, site / "bundles")
 
 
 class Handler(SimpleHTTPRequestHandler):

@@ -16,10 +16,11 @@ import pytest
 from PIL import Image, ImageOps
 
 import ered_onnx
+from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._physics import kernels
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = ROOT / "examples"
+EXAMPLES, SAMPLES = ROOT / "examples", ROOT / "samples"
 LIMIT = "the limit is 2.1 megapixels and 2048 pixels a side"
 
 
@@ -40,7 +41,7 @@ def observed(clean, task, **settings):
 
 def restored(image, task, **settings):
     denoiser = ered_onnx.Denoiser(None, "cpu", precision="full", threads=1)
-    return ered_onnx.restore(image, task, denoiser=denoiser, tone_curve="none", **settings).image
+    return ered_onnx.restore(image, task, denoiser=denoiser, **settings).image
 
 
 def assert_same(image, expected):
@@ -57,8 +58,27 @@ def test_the_node_example(face, tmp_path):
     ered_onnx.bundle(tmp_path / "deblur.onnx", "deblur")
     arguments = ["deblur.onnx", "in.png", "out.png", "noise=3", "kernel=shake.txt"]
     subprocess.run(["node", EXAMPLES / "node" / "restore.js", *arguments], cwd=tmp_path, check=True)
-    expected = restored(blurred, "deblur", kernel=shake, noise=3)
+    expected = restored(blurred, "deblur", kernel=shake, noise=3, tone_curve="none")
     assert_same(np.asarray(Image.open(tmp_path / "out.png")), expected)
+
+
+def test_the_node_example_denoises_with_no_number_and_refuses_what_it_would_spoil(face, tmp_path):
+    need_packages("node")
+    clean = face[:48, :56]
+    Image.fromarray(noisy := observed(clean, "denoise", noise=15)).save(tmp_path / "in.png")
+    Image.fromarray(np.dstack([noisy, noisy[..., 0]])).save(tmp_path / "alpha.png")
+    ered_onnx.bundle(tmp_path / "denoise.onnx", "denoise")
+
+    def node(*arguments):
+        command = ["node", EXAMPLES / "node" / "restore.js", "denoise.onnx", *arguments]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+
+    assert 13 < float(node("in.png", "out.png").stdout.removeprefix("estimated noise ")) < 17
+    result = np.asarray(Image.open(tmp_path / "out.png"))
+    assert ered_onnx.psnr(result / 255, clean) > ered_onnx.psnr(noisy / 255, clean) + 6
+    for source, cause in (("alpha.png", "transparent"), ("./in.png", "never overwritten")):
+        refusal = node(source, "in.png")
+        assert refusal.returncode == 1 and cause in refusal.stderr
 
 
 @pytest.mark.parametrize("example", ["node", "web"])
@@ -99,10 +119,13 @@ class Page:
             Image.fromarray(image).save(self.folder / name, **options)
         return self.answer_to(self.setInputFiles, "#file", self.folder / name)
 
+    def open_psf(self, path):
+        return self.answer_to(self.setInputFiles, "#psf-file", path)
+
     def set(self, task, **fields):
         self.check(f"[name=task][value={task}]")
         for name, value in fields.items():
-            enter = self.selectOption if name in ("shape", "scale") else self.fill
+            enter = self.selectOption if name in ("shape", "scale", "curve") else self.fill
             enter(f"[name={name}]", str(value))
 
     def restore(self):
@@ -120,7 +143,9 @@ def browser(tmp_path_factory):
         runpy.run_path(ROOT / "scripts" / "serve_web.py"),
         tmp_path_factory.mktemp("site"),
     )
-    script["build"](site, [(1, 3), (3, 1)])
+    script["build"](
+        site, ["deblur-none-colour", "deblur-srgb-colour", "sr-3-grey", "denoise-colour"]
+    )
     command = ["node", Path(__file__).with_name("browser.cjs"), chromium]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
     with script["server"](site, 0) as server, subprocess.Popen(command, **pipes) as process:
@@ -143,14 +168,77 @@ def page(browser):
         assert address.removeprefix("blob:").startswith(browser.address)
 
 
+def test_the_defaults_improve_the_sample_and_guess_no_other_blur(page, tmp_path):
+    page.reload()
+    assert page.answer_to(page.click, "#sample") == "Opened shaken.jpg."
+    assert page.textContent("#psf-name") == "shaken-psf.txt"
+    psf = page.evaluate("fetch('samples/shaken-psf.txt').then((response) => response.text())")
+    (tmp_path / "psf.txt").write_text(psf)
+    blurred, clean = (
+        np.asarray(Image.open(SAMPLES / name))[80:160, 180:260]
+        for name in ("shaken.jpg", "astronaut.png")
+    )
+    page.open(blurred)
+    assert "Load this image's PSF" in page.answer_to(page.click, "#restore")
+    assert "ered-onnx serve" in page.innerText("#settings")
+    assert page.open_psf(tmp_path / "psf.txt").startswith("Opened psf.txt, a PSF of")
+    before, after = (
+        ered_onnx.psnr(x / 255, clean / 255) for x in (blurred, page.restore()[..., :3])
+    )
+    assert after > before + 5
+
+
+def test_denoising_needs_no_number(page, face):
+    clean = face[:64, :80]
+    page.open(noisy := observed(clean, "denoise", noise=15))
+    page.set("denoise")
+    assert not page.isVisible("input[type=number]")
+    result = page.restore()[..., :3]
+    assert ered_onnx.psnr(result / 255, clean) > ered_onnx.psnr(noisy / 255, clean) + 6
+    assert 13 < float(page.textContent("#status").split()[-3]) < 17
+
+
+def test_a_saved_psf_is_read_as_the_command_reads_it(page, tmp_path):
+    kernel = np.pad(np.random.default_rng(0).random((4, 7)), 1)
+    kernel /= kernel.sum()
+    for suffix in ("npy", "txt", "csv", "png"):
+        write_kernel(tmp_path / f"psf.{suffix}", kernel)
+    np.save(tmp_path / "columns.npy", np.asfortranarray(kernel, ">f4"))
+    np.savetxt(tmp_path / "windows.csv", kernel, "%.9f", ", ", "\r\n", "PSF", encoding="utf-8-sig")
+    for path in tmp_path.iterdir():
+        file = f"new File([new Uint8Array({list(path.read_bytes())})], 'psf')"
+        code = f"import('./psf-file.js').then((module) => module.readPsf({file}))"
+        read = page.evaluate(code + ".then(({rows, taps}) => [rows, [...taps]])")
+        tolerance = kernel.max() / 200 if path.suffix == ".png" else 1e-7
+        np.testing.assert_allclose(np.reshape(read[1], (read[0], -1)), kernel, atol=tolerance)
+
+    np.save(colour := io.BytesIO(), np.ones((5, 5, 3)))
+    for content, cause in [
+        (b"", "rows of numbers"),
+        (b"0,25 0,5\n0,25 0,0", "rows of numbers"),
+        (b"1 2\n3", "differ in length"),
+        (b"1 -1", "not sum to zero"),
+        (b"1 " * 256, "the limit is 255"),
+        ((tmp_path / "psf.npy").read_bytes()[:-8], "damaged"),
+        (colour.getvalue(), "in colour"),
+        (encoded(np.full((20, 20), 200, np.uint8), "PNG"), "not black"),
+    ]:
+        (tmp_path / "bad").write_bytes(content)
+        said = page.open_psf(tmp_path / "bad")
+        assert said.startswith("bad cannot be used as a PSF") and cause in said
+    page.open_psf(tmp_path / "psf.npy")
+    page.open(np.zeros((4, 20), np.uint8))
+    assert "larger than the image" in page.answer_to(page.click, "#restore")
+
+
 def test_deblurring_a_turned_jpeg_matches_restore(page, face):
-    settings = {"kernel": "line:7,30", "noise": 3}
+    settings = {"kernel": "line:7,30", "noise": 3, "tone_curve": "none"}
     exif = Image.Exif()
     exif[0x0112] = 6
     stored = np.rot90(observed(face[:40, :52], "deblur", **settings))
     page.open(stored, "turned.jpg", exif=exif, quality=98, subsampling=0)
     upright = np.asarray(ImageOps.exif_transpose(Image.open(page.folder / "turned.jpg")))
-    page.set("deblur", shape="line", extent=7, angle=30, blurNoise=3)
+    page.set("deblur", shape="line", extent=7, angle=30, noise=3, curve="none")
     result = page.restore()
     assert result.shape == (40, 52, 4) and (result[..., 3] == 255).all()
     assert_same(result[..., :3], restored(upright, "deblur", **settings))
@@ -160,12 +248,12 @@ def test_deblurring_a_turned_jpeg_matches_restore(page, face):
 
 
 def test_transparent_pixels_stay_so_and_do_not_ring(page, face):
-    settings = {"kernel": "gaussian:1.2", "noise": 2}
+    settings = {"kernel": "gaussian:1.2", "noise": 2, "tone_curve": "none"}
     blurred = observed(face[40:80, 30:82], "deblur", **settings)
     alpha = np.full((40, 52, 1), 255, np.uint8)
     alpha[:, :12], alpha[:, 12], alpha[:, 40:] = 0, 2, 128
     page.open(np.dstack([blurred * (alpha > 0), alpha]))
-    page.set("deblur", shape="gaussian", width=1.2, blurNoise=2)
+    page.set("deblur", shape="gaussian", width=1.2, noise=2, curve="none")
     result = page.restore()
     np.testing.assert_array_equal(result[..., 3:], alpha)
     difference = abs(result[..., :3].astype(int) - restored(blurred, "deblur", **settings))
@@ -174,7 +262,7 @@ def test_transparent_pixels_stay_so_and_do_not_ring(page, face):
 
 def test_the_policy_binds_the_page_and_its_worker(page):
     page.open(np.arange(12, dtype=np.uint8).reshape(2, 2, 3))
-    page.set("deblur", shape="disk", radius=1)
+    page.set("deblur", shape="disk", radius=0.5, curve="none")
     assert page.restore().shape == (2, 2, 4)
     # The test's own server under its other name is another origin.
     attempt = f"""new Promise((resolve) => {{
@@ -205,9 +293,7 @@ def test_the_psfs_are_those_of_the_command(page):
 
 
 def test_it_answers_while_it_works_and_can_be_cancelled(page):
-    page.set("deblur")
-    assert page.answer_to(page.click, "#sample") == "Opened simulated-blur.png."
-    assert page.inputValue("[name=shape]") == "line"
+    page.set("deblur", shape="disk", radius=2, curve="none")
     page.open(np.tile(np.array([200, 120, 40], np.uint8), (1000, 1000, 1)))
     page.press("#restore", "Enter")
     page.waitForSelector("#progress[value]")
@@ -226,16 +312,18 @@ def test_upscaling_grey_by_keyboard_on_a_narrow_screen_matches_restore(page, fac
     page.set("deblur")
     page.focus("#choose")
     assert page.answer_to(page.choose, page.folder / f"{name}.png") == f"Opened {name}.png."
-    for key in ("Tab", "Tab", "ArrowRight", "Tab", "Home", "ArrowDown", "Tab", "Tab"):
+    for key in ("Tab", "Tab", "ArrowRight", "Tab", "Home", "ArrowDown", "Tab"):
         page.key(key)
     assert page.answer_to(page.key, "Enter").startswith("Restored")
     assert page.save(page.folder / "saved.png").endswith("long-restored.png")
     result = np.asarray(Image.open(page.folder / "saved.png"))
-    assert_same(result[..., :3], restored(small, "sr", scale=3, noise=1)[..., None])
+    assert_same(result[..., :3], restored(small, "sr", scale=3)[..., None])
 
-    for key in ("Tab", "ArrowLeft"):
+    divider = "getComputedStyle(document.querySelector('.viewer-after')).clipPath"
+    middle = page.evaluate(divider)
+    for key in ("Tab", "Tab", "ArrowLeft"):
         page.key(key)
-    assert "49%" in page.evaluate("getComputedStyle(document.getElementById('after')).clipPath")
+    assert page.evaluate(divider) != middle
     assert page.textContent("#name") == f"{name}.png"
     assert page.evaluate("document.images.length") == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 320

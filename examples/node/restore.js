@@ -1,8 +1,9 @@
-// Deblur or enlarge a PNG with a colour bundle, and no Python.
+// Deblur, upscale or denoise a PNG with a colour bundle, and no Python.
 //
 //   node restore.js BUNDLE.onnx IN.png OUT.png [noise=2.5] [kernel=FILE.txt]
 //
-// Give whatever the bundle has not built in. A kernel's file has a row of numbers on each line.
+// Give whatever the bundle neither holds nor estimates. A kernel's file has a row of numbers on
+// each line, as `--save-kernel FILE.txt` writes it. The result has 8 bits a channel.
 
 // ONNX Runtime reads this as it starts. Without it, it stores a device identifier and uploads usage.
 process.env.ORT_DISABLE_TELEMETRY ??= "1";
@@ -13,6 +14,9 @@ const { PNG } = require("pngjs");
 
 function readImage(path) {
   const { width, height, data } = PNG.sync.read(fs.readFileSync(path)); // always 8-bit RGBA
+  if (data.some((value, index) => index % 4 === 3 && value < 255)) {
+    throw new Error(`${path} has transparent pixels, which a bundle would take for data`);
+  }
   const rgb = data.filter((_, index) => index % 4 !== 3);
   return new ort.Tensor("float32", Float32Array.from(rgb, (v) => v / 255), [height, width, 3]);
 }
@@ -31,6 +35,9 @@ function readKernel(path) {
 
 async function main([bundle, source, target, ...rest]) {
   if (!target) throw new Error("usage: restore.js BUNDLE IN OUT [noise=LEVEL] [kernel=FILE]");
+  if (fs.existsSync(target) && fs.realpathSync(target) === fs.realpathSync(source)) {
+    throw new Error(`${target} is the input, and is never overwritten`);
+  }
   const feeds = { observation: readImage(source) };
   for (const setting of rest) {
     const [name, value] = setting.split(/=(.*)/);
@@ -41,8 +48,9 @@ async function main([bundle, source, target, ...rest]) {
   const unused = Object.keys(feeds).filter((name) => !session.inputNames.includes(name));
   if (unused.length) throw new Error(`${bundle} has no input called ${unused.join(" or ")}`);
 
-  const { restored } = await session.run(feeds);
+  const { restored, estimated_noise } = await session.run(feeds);
   writeImage(target, restored);
+  if (estimated_noise) console.log(`estimated noise ${estimated_noise.data[0].toFixed(2)}`);
 }
 
 main(process.argv.slice(2)).catch((error) => {

@@ -26,7 +26,8 @@ function statedSize(file) {
   }).finally(() => URL.revokeObjectURL(image.src));
 }
 
-export async function readImage(file) {
+/** `colorSpaceConversion` is "none" for values that are not colours. */
+export async function readImage(file, colorSpaceConversion = "default") {
   const unreadable = () => {
     throw new Error(
       `${file.name} is not an image that this browser can read, or is damaged. ` +
@@ -37,7 +38,8 @@ export async function readImage(file) {
     throw new Error(`${file.name} is larger than the limit of ${MOST_BYTES / 1e6} MB.`);
   }
   checkSize(`${file.name} has`, ...(await statedSize(file).catch(unreadable)));
-  const bitmap = await createImageBitmap(file).catch(unreadable); // it applies EXIF orientation
+  // This applies EXIF orientation.
+  const bitmap = await createImageBitmap(file, { colorSpaceConversion }).catch(unreadable);
   const { width, height } = bitmap;
   const context = new OffscreenCanvas(width, height).getContext("2d", { willReadFrequently: true });
   context.drawImage(bitmap, 0, 0);

@@ -2,15 +2,18 @@
 
 import { checkSize, LIMITS, readImage, savePng } from "./files.js";
 import { SHAPES } from "./psf.js";
+import { readPsf } from "./psf-file.js";
 import { restore } from "./restorer.js";
-import { draw, show } from "./viewer.js";
+import { Viewer } from "./viewer.js"; // the build copies it from the page of `ered-onnx serve`
 
 const $ = (id) => document.getElementById(id);
 const form = $("settings");
 const fields = form.elements;
+const viewer = new Viewer($("viewer"));
 const SIZES = { gaussian: ["width"], disk: ["radius"], line: ["extent", "angle"] };
 
 let source = null; // {name, image}
+let saved = null; // the PSF that was loaded: {name, psf, ofSample}
 let running = null; // the AbortController of the restoration under way
 let openings = 0; // so that a slow file cannot replace a later one
 
@@ -22,14 +25,38 @@ function say(status, error = "") {
 
 /** The form as the worker's job, with the flags that ask the same of `ered-onnx restore`. */
 function settings() {
+  if (fields.task.value === "denoise") return { bundle: "denoise", scale: 1, flags: "--task denoise" };
   if (fields.task.value === "sr") {
-    const [scale, noise] = [Number(fields.scale.value), fields.scaleNoise.valueAsNumber];
-    return { task: "sr", scale, noise, flags: `--task sr --scale ${scale} --noise ${noise}` };
+    const scale = Number(fields.scale.value);
+    return { bundle: `sr-${scale}`, scale, flags: `--task sr --scale ${scale}` };
   }
-  const [shape, noise] = [fields.shape.value, fields.blurNoise.valueAsNumber];
-  const sizes = SIZES[shape].map((name) => fields[name].valueAsNumber);
-  const flags = `--task deblur --kernel ${shape}:${sizes} --noise ${noise} --tone-curve none`;
-  return { task: "deblur", scale: 1, psf: SHAPES[shape](...sizes), noise, flags };
+  const [shape, noise, curve] = [fields.shape.value, fields.noise.valueAsNumber, fields.curve.value];
+  const sizes = SIZES[shape]?.map((name) => fields[name].valueAsNumber);
+  const [psf, kernel] = sizes ? [SHAPES[shape](...sizes), `${shape}:${sizes}`] : [saved?.psf, "FILE"];
+  const flags = `--task deblur --kernel ${kernel} --noise ${noise} --tone-curve ${curve}`;
+  return { bundle: `deblur-${curve}`, scale: 1, psf, noise, flags };
+}
+
+/** Black where there is none, or a tap is negative. */
+function drawPsf({ rows, columns, taps } = { rows: 1, columns: 1, taps: [0] }) {
+  const peak = taps.reduce((most, tap) => Math.max(most, tap));
+  const grey = (_, i) => (i % 4 === 3 ? 255 : (255 * taps[i >> 2]) / peak);
+  const bytes = Uint8ClampedArray.from({ length: 4 * taps.length }, grey);
+  Object.assign($("psf"), { width: columns, height: rows });
+  $("psf").getContext("2d").putImageData(new ImageData(bytes, columns), 0, 0);
+}
+
+/** Show `source`, and with it the `result` of a job, if there is one. */
+async function show(result, flags = "") {
+  const { name, image } = source;
+  const sizes = await viewer.show(image, result);
+  const texts = new Set(sizes.map(({ width, height }) => `${width} × ${height}`));
+  $("name").textContent = name;
+  $("size").textContent = `· ${[...texts].join(" → ")} pixels`;
+  $("flags").textContent = flags;
+  $("figure").hidden = false;
+  $("empty").hidden = true;
+  $("save").disabled = !result;
 }
 
 function updateForm() {
@@ -37,28 +64,24 @@ function updateForm() {
     const [name, value] = group.dataset.when.split("=");
     group.hidden = group.disabled = fields[name].value !== value; // disabled, it is not validated
   }
-  const psf = form.checkValidity() && settings().psf;
-  if (!psf) return;
-  const peak = Math.max(...psf.taps);
-  const grey = (_, i) => (i % 4 === 3 ? 255 : (255 * psf.taps[i >> 2]) / peak);
-  const bytes = Uint8ClampedArray.from({ length: 4 * psf.taps.length }, grey);
-  draw($("psf"), new ImageData(bytes, psf.side));
+  $("psf-name").textContent = saved?.name ?? "";
+  if (form.checkValidity()) drawPsf(settings().psf);
 }
 
-/** `find` gives a File. If that is refused, the image before it stays, and so does its result. */
-async function open(find, presets = {}) {
+/** `find` gives {file, psf, presets}. If they are refused, the image before and its result stay. */
+async function open(find) {
   const turn = ++openings;
   try {
-    const file = await find();
+    const { file, psf, presets = {} } = await find();
     const image = await readImage(file);
     if (turn !== openings) return;
     running?.abort();
     source = { name: file.name, image };
+    if (psf || saved?.ofSample) saved = psf; // the sample's blur is no other image's
     for (const [name, value] of Object.entries(presets)) fields[name].value = value;
     updateForm();
-    show(source);
+    await show();
     $("restore").disabled = false;
-    $("save").disabled = true;
     say(`Opened ${file.name}.`);
   } catch (error) {
     if (turn === openings) say("", error.message);
@@ -67,22 +90,41 @@ async function open(find, presets = {}) {
 
 function openOne([file, ...others]) {
   if (others.length) say("", "Drop one image at a time.");
-  else if (file) open(() => file);
+  else if (file && /\.(npy|txt|csv)$/i.test(file.name)) openPsf(file);
+  else if (file) open(() => ({ file }));
 }
 
-// How scripts/serve_web.py degrades each sample.
+async function openPsf(file) {
+  try {
+    saved = { name: file.name, psf: await readPsf(file) };
+    [fields.task.value, fields.shape.value] = ["deblur", "file"];
+    updateForm();
+    say(`Opened ${file.name}, a PSF of ${saved.psf.columns} × ${saved.psf.rows} pixels.`);
+  } catch (error) {
+    say("", error.message);
+  }
+}
+
+// For each task, an image and the settings that suit it.
 const SAMPLES = {
-  deblur: ["simulated-blur.png", { shape: "line", extent: 13, angle: 30, blurNoise: 2 }],
-  sr: ["simulated-reduction.png", { scale: 2, scaleNoise: 1 }],
+  deblur: ["shaken.jpg", { shape: "file", curve: "srgb", noise: fields.noise.defaultValue }],
+  sr: ["small.png", { scale: 3 }],
+  denoise: ["grainy.jpg", {}],
 };
+
+async function fetchSample(name) {
+  const response = await fetch(`samples/${name}`).catch(() => null);
+  if (!response?.ok) throw new Error("The sample could not be loaded. Is the server running?");
+  return new File([await response.blob()], name);
+}
 
 function openSample() {
   const [name, presets] = SAMPLES[fields.task.value];
   open(async () => {
-    const response = await fetch(`samples/${name}`).catch(() => null);
-    if (!response?.ok) throw new Error("The sample could not be loaded. Is the server running?");
-    return new File([await response.blob()], name);
-  }, presets);
+    const shake = presets.shape && (await fetchSample("shaken-psf.txt"));
+    const psf = shake && { name: shake.name, psf: await readPsf(shake), ofSample: true };
+    return { file: await fetchSample(name), psf, presets };
+  });
 }
 
 function setRunning(controller) {
@@ -104,6 +146,15 @@ function showProgress({ start, expected }) {
   $("remaining").textContent = left > 0 ? `About ${left} s left` : `${elapsed.toFixed()} s so far`;
 }
 
+function check({ bundle, image: { width, height }, scale, psf }) {
+  checkSize(`At ×${scale} the result would have`, width * scale, height * scale);
+  if (!bundle.startsWith("deblur")) return;
+  if (!psf) throw new Error("Load this image's PSF, or choose the shape of its blur.");
+  if (psf.rows > (height | 1) || psf.columns > (width | 1)) {
+    throw new Error(`The PSF, of ${psf.columns} × ${psf.rows} pixels, is larger than the image.`);
+  }
+}
+
 async function run() {
   const job = { ...settings(), image: source.image };
   const controller = new AbortController();
@@ -111,19 +162,18 @@ async function run() {
   let stage = { start, expected: null };
   const ticker = setInterval(() => showProgress(stage), 250);
   try {
-    const { width, height } = job.image;
-    checkSize(`At ×${job.scale} the result would have`, width * job.scale, height * job.scale);
+    check(job);
     setRunning(controller);
     showProgress(stage);
     say("Preparing…");
-    const image = await restore(job, controller.signal, (expected) => {
+    const { image, noise } = await restore(job, controller.signal, (expected) => {
       stage = { start: performance.now(), expected };
       say("Restoring…");
     });
-    show(source, { image, flags: job.flags });
-    $("save").disabled = false;
-    say(`Restored in ${secondsSince(start).toFixed(1)} s.`);
-    $("window").scrollIntoView({ block: "nearest" });
+    await show(image, job.flags);
+    const measured = noise === undefined ? "" : ` The noise measured ${noise.toFixed(1)} of 255.`;
+    say(`Restored in ${secondsSince(start).toFixed(1)} s.${measured}`);
+    $("viewer").scrollIntoView({ block: "nearest" });
   } catch (error) {
     if (!controller.signal.aborted) say("", error.message);
   } finally {
@@ -141,13 +191,18 @@ $("cancel").onclick = () => {
   running.abort();
   say("Cancelled.");
 };
-$("save").onclick = () => savePng($("after"), `${source.name.replace(/\.\w+$/, "")}-restored.png`);
+$("save").onclick = () => savePng(viewer.after, `${source.name.replace(/\.\w+$/, "")}-restored.png`);
 $("sample").onclick = openSample;
-$("choose").onclick = () => $("file").click();
-$("file").onchange = () => {
-  openOne($("file").files);
-  $("file").value = ""; // or choosing the same file again would do nothing
-};
+for (const [button, input, take] of [
+  [$("choose"), $("file"), openOne],
+  [$("choose-psf"), $("psf-file"), ([file]) => file && openPsf(file)],
+]) {
+  button.onclick = () => input.click();
+  input.onchange = () => {
+    take(input.files);
+    input.value = ""; // or choosing the same file again would do nothing
+  };
+}
 
 document.ondragover = document.ondragleave = document.ondrop = (event) => {
   event.preventDefault(); // or the browser would leave the page to show the file

@@ -1,5 +1,5 @@
 // The PSFs that `--kernel gaussian:WIDTH`, `disk:RADIUS` and `line:LENGTH,DEGREES` name.
-// Each is a square of an odd `side`, with its `taps` row by row. A bundle divides by their sum.
+// Each has odd `rows` and `columns`, and its `taps` row by row. A bundle divides by their sum.
 
 const FINE = 16; // samples a pixel, where a shape's outline cuts through pixels
 
@@ -7,7 +7,7 @@ function square(reach, tap) {
   const half = Math.ceil(reach);
   const side = 2 * half + 1;
   const at = (_, index) => tap(Math.floor(index / side) - half, (index % side) - half);
-  return { side, taps: Float32Array.from({ length: side * side }, at) };
+  return { rows: side, columns: side, taps: Float32Array.from({ length: side * side }, at) };
 }
 
 /** The sum of `term` at `count` even steps across (−½, ½). */

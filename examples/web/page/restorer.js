@@ -2,7 +2,7 @@
 
 let worker = null;
 
-/** The restored ImageData. `onEstimate` is given the seconds that it should take, or null. */
+/** The worker's {image, noise}. `onEstimate` is given the seconds that it should take, or null. */
 export function restore(job, signal, onEstimate) {
   return new Promise((resolve, reject) => {
     // Nothing else interrupts a run, and a failure may leave ONNX Runtime's memory in any state.
@@ -20,7 +20,7 @@ export function restore(job, signal, onEstimate) {
       if ("seconds" in data) return onEstimate(data.seconds);
       if ("error" in data) return fail(data.error);
       signal.onabort = null;
-      resolve(data.image);
+      resolve(data);
     };
     signal.onabort = () => stop(signal.reason);
     worker.postMessage(job);

@@ -1,10 +1,11 @@
 // Runs bundles, off the page's thread. It answers a job with {seconds}, its estimate of the time
-// (null if it has none), and then with {image} or {error}.
+// (null if it has none), and then with {image, noise} or {error}. `noise` is the level that the
+// bundle measured, if it did.
 
 import * as ort from "./runtime/ort.wasm.min.mjs";
 import { isGrey, toImage, toObservation } from "./pixels.js";
 
-const TRIAL_SIDE = 96; // of the result
+const TRIAL_SIDE = 120; // of the result
 const MARGIN = 16; // roughly what open borders add to a side, beside the PSF
 
 ort.env.wasm.numThreads = crossOriginIsolated ? Math.min(navigator.hardwareConcurrency, 4) : 1;
@@ -20,20 +21,22 @@ async function load(name) {
   loaded = { name, session, secondsPerPixel: null };
 }
 
-async function restore({ image, task, scale, psf, noise }) {
+async function restore({ image, bundle, scale, psf, noise }) {
   const channels = isGrey(image) ? 1 : 3;
-  await load(`${task}-${scale}-${channels === 1 ? "grey" : "colour"}`);
-  const feeds = { noise: new ort.Tensor("float32", [noise], [1]) };
-  if (psf) feeds.kernel = new ort.Tensor("float32", psf.taps, [psf.side, psf.side]);
+  await load(`${bundle}-${channels === 1 ? "grey" : "colour"}`);
+  const feeds = psf && {
+    kernel: new ort.Tensor("float32", psf.taps, [psf.rows, psf.columns]),
+    noise: new ort.Tensor("float32", [noise], [1]),
+  };
 
-  const padded = (side) => side * scale + (psf?.side ?? 4 * scale) + MARGIN;
+  const padded = (side) => side * scale + (psf ? Math.max(psf.rows, psf.columns) : 4 * scale) + MARGIN;
   const work = (height, width) => padded(height) * padded(width);
   async function run(values, height, width) {
     const observation = new ort.Tensor("float32", values, [height, width, channels]);
     const start = performance.now();
-    const { restored } = await loaded.session.run({ ...feeds, observation });
+    const outputs = await loaded.session.run({ ...feeds, observation });
     loaded.secondsPerPixel = (performance.now() - start) / 1000 / work(height, width);
-    return restored;
+    return outputs;
   }
 
   // A run reports nothing until it ends, so its length is foretold from the last, or from a trial.
@@ -44,13 +47,13 @@ async function restore({ image, task, scale, psf, noise }) {
     for (const n of [side / 4, side]) await run(new Float32Array(n * n * channels).fill(0.5), n, n);
   }
   postMessage({ seconds: loaded.secondsPerPixel && loaded.secondsPerPixel * pixels });
-  const restored = await run(values, image.height, image.width);
+  const { restored, estimated_noise } = await run(values, image.height, image.width);
   if (!restored.data.every(Number.isFinite)) throw new Error("the result holds NaN or infinity");
-  return toImage(restored, image);
+  return { image: toImage(restored, image), noise: estimated_noise?.data[0] };
 }
 
 onmessage = ({ data: job }) =>
   restore(job).then(
-    (image) => postMessage({ image }, [image.data.buffer]),
+    (result) => postMessage(result, [result.image.data.buffer]),
     (error) => postMessage({ error: String(error.message ?? error) }),
   );
