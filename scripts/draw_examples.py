@@ -25,6 +25,8 @@ class Example(NamedTuple):
     degradation: dict[str, Any]
     #: The row and column, in the result, where the part that is shown begins.
     corner: tuple[int, int]
+    #: Linear light is shown through this gamma.
+    gamma: float = 1.0
 
 
 EXAMPLES = {
@@ -49,6 +51,14 @@ EXAMPLES = {
         {"task": "denoise", "noise": 14, "camera_noise": True},
         (12, 135),
     ),
+    "instruments": Example(
+        "galaxies.tif",
+        "simulated blur and photon noise",
+        (data.hubble_deep_field()[300:600, 440:764].mean(2, np.float32) / 255) ** 2.2,
+        {"task": "deblur", "kernel": "gaussian:1.4", "gain": 1 / 250},
+        (0, 0),
+        2.2,
+    ),
     "despeckling": Example(
         "speckled.tif",
         "simulated speckle, 4 looks",
@@ -65,7 +75,7 @@ def draw(name: str, example: Example) -> None:
     write_array(sample, ered_onnx.degrade(clean, **example.degradation))
 
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    [command] = re.findall(rf"^ered-onnx (restore samples/{example.sample} .*)", readme, re.M)
+    [command] = re.findall(rf"^ered-onnx (\w+ samples/{example.sample} .*)", readme, re.M)
     words = command.split()
     subprocess.run([sys.executable, "-m", "ered_onnx", *words], cwd=ROOT, check=True)
 
@@ -73,8 +83,8 @@ def draw(name: str, example: Example) -> None:
     shown = np.s_[top : top + HEIGHT, left : left + WIDTH]
     before = read_array(sample).repeat(scale, 0).repeat(scale, 1)
     after = read_array(ROOT / words[words.index("-o") + 1])
-    title = " ".join(words[words.index("--task") :])
-    panels = [panel(before[shown], example.title), panel(after[shown], title)]
+    before, after = (x[shown].clip(0) ** (1 / example.gamma) for x in (before, after))
+    panels = [panel(before, example.title), panel(after, " ".join([words[0], *words[4:]]))]
     write_array(ROOT / "docs" / "images" / f"{name}.jpg", joined(panels, 1) / 255)
 
 

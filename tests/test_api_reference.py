@@ -95,6 +95,7 @@ def test_a_modules_table_is_whole(module):
     ("setting", "words"),
     [
         ("method", choices.METHODS),
+        ("noise_model", choices.NOISE_MODELS),
         ("boundary", choices.BOUNDARIES),
         ("sar", choices.UNITS),
         ("quality", choices.QUALITIES),

@@ -59,7 +59,8 @@ def test_the_spectrum_is_found(photo, sensor, level):
 
 def test_noise_that_grows_with_brightness_is_followed(photo):
     noise = np.random.default_rng(0).standard_normal(photo.shape) * np.sqrt(photo + 0.01) * 0.06
-    curve = reading((photo + noise).clip(0, 1)).camera.curve
+    patches = draw_sample((photo + noise).clip(0, 1)).patches
+    curve = NoiseReading.of(patches, None, False, model="camera").camera.curve
     assert curve[4] > 1.5 * curve[1]
 
 
@@ -69,12 +70,13 @@ def test_white_noise_is_not_taken_for_a_cameras(photo, noise, grey):
     assert reading(degrade(photo.mean(2) if grey else photo, "denoise", noise=noise)).camera is None
 
 
-@pytest.mark.parametrize(("chroma", "is_camera"), [(2, False), (5, True)])
-def test_white_noise_in_the_colours_outweighs_a_doubt(monkeypatch, portrait, chroma, is_camera):
-    noise = CameraNoise((12 / 255,) * 5, (chroma / 255,) * 5, (1,) * 6)
+@pytest.mark.parametrize(("model", "is_camera"), [(None, False), ("camera", True)])
+def test_a_flat_spectrum_outweighs_a_doubt(monkeypatch, portrait, model, is_camera):
+    noise = CameraNoise((12 / 255,) * 5, (5 / 255,) * 5, (1,) * 6)
     doubtful = CameraEstimate(probability=0.7, noise=noise, finest=2 / 255)
     monkeypatch.setattr(noise_level, "estimate_camera_noise", lambda patches: doubtful)
-    assert (reading(degrade(portrait, "denoise", noise=2)).camera is not None) == is_camera
+    patches = draw_sample(degrade(portrait, "denoise", noise=6)).patches
+    assert (NoiseReading.of(patches, None, False, 0.6, model).camera is not None) == is_camera
 
 
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick", "page", "chelsea", "logo"])

@@ -34,6 +34,7 @@ def command(source: Path, output: Path, **settings: Any) -> None:
     from ered_onnx._files import registry
     from ered_onnx._files.disk.atomic import same_file
     from ered_onnx._files.images import open_image, write_array
+    from ered_onnx._records.settings import PHOTON_NUMBERS
     from ered_onnx._tasks import task_named
 
     if any(same_file(Path(path), output) for path in (source, settings["kernel"]) if path):
@@ -50,6 +51,9 @@ def command(source: Path, output: Path, **settings: Any) -> None:
             settings["sar"] = settings["sar"] or image.units or ("amplitude" if plain else None)
     if radar and eight_bits and frame.dtype.kind != "u":
         raise InputError(f"{output} cannot hold {frame.dtype} radar values; use .tif or .npy")
+    for name in PHOTON_NUMBERS:  # from the file's stored values to those of `clean`
+        if settings[name] is not None:
+            settings[name] = (np.array(settings[name]) / frame.full_scale).tolist()
     observed = degrade(clean, **settings)
     write_array(output, observed / frame.full_scale if radar and eight_bits else observed)
     say(f"wrote {output}")

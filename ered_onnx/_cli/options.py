@@ -92,6 +92,14 @@ _blur = together(
 
 _noise = together(
     click.option("--noise", type=float, help="The noise level, on the 0-255 scale."),
+    *(
+        click.option(name, metavar="X|R,G,B", callback=numbers(float, 1, 3, 4), help=text)
+        for name, text in {
+            "--gain": "Photon noise: what one photon adds to a stored value.",
+            "--offset": "Photon noise: the stored value with no light.",
+            "--read-noise": "Photon noise: the standard deviation with no light.",
+        }.items()
+    ),
 )
 
 _speckle = together(
@@ -161,7 +169,17 @@ GROUPS = {
         ),
     ),
     "Noise and levels": together(
+        _choice(
+            "--noise-model",
+            choices.NOISE_MODELS,
+            help="The kind of noise.  [default: the one that fits best; white with --noise]",
+        ),
         _noise,
+        click.option(
+            "--mosaic/--no-mosaic",
+            default=None,
+            help="Whether the image is a raw Bayer mosaic.  [default: recognised]",
+        ),
         click.option("--black", type=float, help="The stored value of black, such as an offset."),
         click.option("--white", type=float, help="The stored value of white, such as 4095."),
     ),

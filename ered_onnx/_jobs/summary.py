@@ -1,9 +1,10 @@
 """The text in which the command line and the service report a run."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from ered_onnx._records.results import Run
-from ered_onnx._records.settings import Settings
+from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
 
 
 def _kernel(settings: Settings) -> str:
@@ -11,10 +12,17 @@ def _kernel(settings: Settings) -> str:
     return f"estimated a {width}×{height} PSF" if settings.kernel.size > 1 else ""
 
 
+def _photon_number(name: str, settings: Settings) -> str:
+    values = getattr(settings, name)
+    text = "/".join(f"{x:.4g}" for x in (values if isinstance(values, tuple) else [values]))
+    return f"estimated {name.replace('_', ' ')} {text}"
+
+
 #: How each name in `Run.estimated` is told, in this order. An empty text is left out.
 _ESTIMATES: dict[str, Callable[[Settings], str]] = {
     "kernel": _kernel,
     "noise": lambda s: f"estimated noise {s.noise:.3g}",
+    **{name: partial(_photon_number, name) for name in PHOTON_NUMBERS},
     "tone_curve": lambda s: f"chose tone curve {s.tone_curve}",
     "looks": lambda s: f"estimated looks {s.looks:.3g}",
     "correlation": lambda s: "estimated correlation {:.2f} down and {:.2f} across".format(

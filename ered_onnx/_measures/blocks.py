@@ -8,10 +8,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ered_onnx._physics.whitening import FREQUENCIES, TONES, to_opponent
 from ered_onnx._types import Array
 
+
+def cosine_basis(side: int) -> Array:
+    """The orthonormal matrix of the discrete cosine transform."""
+    basis = np.cos(np.pi * np.outer(np.arange(side), np.arange(side) + 0.5) / side)
+    return (basis / np.linalg.norm(basis, axis=1, keepdims=True)).astype(np.float32)
+
+
 SIDE = 16
-_INDEX = np.arange(SIDE)
-_DCT = np.cos(np.pi * np.outer(_INDEX, _INDEX + 0.5) / SIDE).astype(np.float32)
-_DCT /= np.linalg.norm(_DCT, axis=1, keepdims=True)
+_DCT = cosine_basis(SIDE)
 _DOWN, _ACROSS = np.indices((SIDE, SIDE)).reshape(2, -1) / (2 * SIDE)  # in cycles a pixel
 _RADIUS = np.hypot(_DOWN, _ACROSS)
 _NEAREST = abs(np.log(_RADIUS.clip(1e-3)[:, None] / FREQUENCIES)).argmin(1)

@@ -23,11 +23,13 @@ def rough_noise(patches: Array) -> float:
 
 @dataclass(frozen=True)
 class DefectTest:
-    """Both numbers are in the units of the images that are tested."""
+    """The numbers are in the units of the images that are tested."""
 
     #: The least difference from its surroundings that the scene cannot give a single pixel.
     least: float
     noise: float
+    #: What photon noise adds to the variance for each unit of brightness.
+    gain: float = 0.0
 
     def find(self, images: Array) -> Array:
         """The defects of N×H×W or N×H×W×3 images, as an N×H×W mask. Holes are NaN."""
@@ -53,6 +55,8 @@ class DefectTest:
         own, means = neighbour(0, 0), pairs.mean(1)
         # The mean of two opposite neighbours follows any slope, and any line in that direction.
         low, high = np.fmin.reduce(means), np.fmax.reduce(means)
+        noise = np.sqrt(self.noise**2 + self.gain * np.fmax(own, high).clip(0))
+        least = np.maximum(least, 6 * noise)
         structure = np.maximum(high - low - 3 * self.noise, 0)
         excess = np.maximum(own - high - _BRIGHTEST * structure, low - own - _DARKEST * structure)
         # A pixel on a hard edge is far from those means too, but near half of its neighbours.

@@ -13,6 +13,12 @@ from ered_onnx._types import Array
 _SLACK = 0.15  # of the range, by which values may pass black and white, besides their noise
 _TAIL = 2e-4  # the share of the values that may lie beyond either end
 _FAINT = 1 / 32  # floats that span less of [0, 1] are not meant to fill it
+# An object is too bright to set the white if it is above both fences: this many times the range of
+# the rest, and this many times the noise.
+_FENCE, _FENCE_IN_NOISE = 3.0, 42.0
+_BULK = 0.95  # the share of the values that such objects leave
+_SKY = 12.0  # times its noise, that the values of an empty sky may span
+_CELL = 8  # pixels. The cells that touch a bright object's are left out too, for its glow
 _GAP = 10  # a value that is this many spans away from all others is a mark, not a measurement
 
 
@@ -62,19 +68,53 @@ def find_marker(sample: Sample, full_scale: float) -> float | None:
     return None
 
 
+def _near(marks: Array) -> Array:
+    """The pixels of N×h×w patches that are in a marked pixel's cell, or in a cell next to that."""
+    for axis in (1, 2):
+        cells = np.logical_or.reduceat(marks, range(0, marks.shape[axis], _CELL), axis)
+        cells = np.moveaxis(cells, axis, 0)
+        cells[1:] |= cells[:-1].copy()
+        cells[:-1] |= cells[1:].copy()
+        marks = np.moveaxis(cells[np.arange(marks.shape[axis]) // _CELL], 0, axis)
+    return marks
+
+
+def bulk_extent(patches: Array, noise: float) -> Extent:
+    """What N×h×w[×3] patches span without their small, bright objects and their tails."""
+    low, usual = np.quantile(_observed(patches[:, ::3, ::3]), (0.01, _BULK)).tolist()
+    reach = max(_FENCE * (usual - low), _FENCE_IN_NOISE * noise)
+    bright = patches > low + reach if reach else np.zeros(patches.shape, bool)
+    near = _near(bright if bright.ndim == 3 else bright.any(3))
+    rest = _observed(patches[~near] if near.mean() < 0.8 else patches[~bright])
+    low, high = np.quantile(rest, (_TAIL, 1 - _TAIL)).tolist()
+    return Extent(low, high, noise)
+
+
 def find_extent(sample: Sample, full_scale: float) -> Extent:
-    """Hot and dead pixels do not count, nor do the few values in either tail."""
+    """Hot and dead pixels do not count, nor do small, bright objects or either tail."""
     lowest, highest = sample.lowest * full_scale, sample.highest * full_scale
     few = _observed(sample.patches[:16, ::2, ::2])
     if few.size < 2:
         return Extent(lowest, highest, 0)
-    noise, (low, high) = rough_noise(sample.patches), np.quantile(few, (0.01, 0.99))
+    noise, (low, high) = rough_noise(sample.patches), np.quantile(few, (0.01, _BULK))
     whole = Extent(lowest, highest, noise * full_scale)
     if whole.within(0, full_scale) and (1 < full_scale <= 255 or high - low > 1 / 4):
         return whole  # most images end here, and are spared the rest
-    defects = DefectTest((high - low) / 4, noise).find(sample.patches)
-    low, high = np.quantile(_observed(sample.patches[~defects]), (_TAIL, 1 - _TAIL)).tolist()
-    return Extent(low * full_scale, high * full_scale, whole.noise) if low < high else whole
+    patches = sample.patches.copy()
+    patches[DefectTest((high - low) / 4, noise).find(patches)] = np.nan
+    bulk = bulk_extent(patches, noise)
+    if not bulk.span:
+        return whole
+    return Extent(bulk.low * full_scale, bulk.high * full_scale, whole.noise)
+
+
+def is_sparse(patches: Array, noise: float, peak: float) -> bool:
+    """Whether patches are a flat sky with noise, in an image whose `peak` is far above that."""
+    values = _observed(patches[:32, ::3, ::3])
+    if not values.size:
+        return False
+    low, usual = np.quantile(values, (0.01, _BULK)).tolist()
+    return usual - low < _SKY * noise and peak - usual > max(_SKY * noise, _FENCE * (usual - low))
 
 
 def usual_white(peak: float, full_scale: float) -> float:

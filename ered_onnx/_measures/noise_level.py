@@ -1,46 +1,35 @@
-"""The noise level that a solver is told, where the user gave none."""
+"""The kind and the level of an image's noise, where the user gave none.
+
+White and photon noise have a flat spectrum, which the calmest blocks of an image show directly.
+Where no block is that calm, a network tells a camera's noise from texture.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ered_onnx._measures.camera_noise import CameraEstimate, estimate_camera_noise
+from ered_onnx._measures.camera_noise import estimate_camera_noise
 from ered_onnx._measures.misfit import estimate_misfit
 from ered_onnx._measures.noise import brightness, estimate_noise
+from ered_onnx._measures.noise_curve import estimate_noise_curve
 from ered_onnx._physics.whitening import CameraNoise
 from ered_onnx._types import Array
 
 # Pixels in the sample. Reducing an image packs its detail so densely that it can pass for noise.
 _THUMBNAIL, _SMALL = 25_000, 80_000
-_NOT_WHITE = 1.4  # a level up to this many times the white one may be just that
-_ABOVE_TEXTURE = 20 / 255  # no texture passes for this much white noise
 _FINEST_ERROR = 1.08
 # A solver takes all noise as white, and does best when told this share of a camera's.
 _GRAIN_SHARE = 0.8
 
 
-def _white_level(patches: Array, lossy: bool, found: CameraEstimate | None) -> float:
-    # Compression takes the noise out of the colours. In one plane, texture adds to it.
-    level = 0.8 * estimate_noise(brightness(patches)) if lossy else estimate_noise(patches)
-    if found and (lossy or patches.ndim == 3) and level < _ABOVE_TEXTURE:
-        return min(level, _FINEST_ERROR * found.finest)
-    return level
-
-
-def _certainty_needed(
-    noise: CameraNoise, white: float, patches: Array, usual: float | None
-) -> float:
+def _certainty_needed(patches: Array, usual: float | None) -> float:
     """How probable a camera's noise must be to count. A mistake costs the image its texture."""
-    colour, pixels = patches.ndim == 4, math.prod(patches.shape[:3])
-    if max(noise.luma + (noise.chroma if colour else ())) * max(noise.curve) < _NOT_WHITE * white:
-        return 1
+    pixels = math.prod(patches.shape[:3])
     if usual is None:
         return 1 if pixels < _THUMBNAIL else 0.98 if pixels < _SMALL else 0.9
-    # Fine noise in the colours that is no stronger than the white floor was never demosaiced.
-    if pixels < _THUMBNAIL or (colour and noise.chroma[3] < _NOT_WHITE * white):
-        return 0.9
-    return usual if colour else 0.75  # without colour, texture is harder to tell from noise
+    # Without colour, texture is harder to tell from noise.
+    return 0.9 if pixels < _THUMBNAIL else usual if patches.ndim == 4 else 0.75
 
 
 @dataclass(frozen=True)
@@ -54,20 +43,27 @@ class NoiseReading:
 
     @classmethod
     def of(
-        cls, patches: Array, kernel: Array | None, lossy: bool, certainty: float | None = None
+        cls,
+        patches: Array,
+        kernel: Array | None,
+        lossy: bool,
+        certainty: float | None = None,
+        model: str | None = None,
     ) -> "NoiseReading":
         """`kernel` is a blur to be undone. `certainty` is how probable a camera's noise must be in
-        an ordinary colour image; by default, nearly certain."""
-        found = estimate_camera_noise(patches)
-        # A blur has left no texture to pass for noise.
-        white = _white_level(patches, lossy, found if kernel is None else None)
+        an ordinary colour image; by default, nearly certain. `model` states the kind of noise."""
+        # Compression takes the noise out of the colours. In one plane, texture adds to it.
+        white = 0.8 * estimate_noise(brightness(patches)) if lossy else estimate_noise(patches)
         misfit = 0 if kernel is None else estimate_misfit(patches, kernel)
-        camera = None
-        if found:
-            floor = 0 if lossy else white  # compression leaves no noise white
-            needed = _certainty_needed(found.noise, floor, patches, certainty)
-            camera = found.noise if found.probability > needed else None
-        return cls(255 * white, 255 * misfit, camera)
+        curve = None if lossy or model == "camera" else estimate_noise_curve(patches)
+        found = None if curve and curve.flat else estimate_camera_noise(patches)
+        if found is None:
+            return cls(255 * white, 255 * misfit)
+        # Three channels tell texture from white noise, and a blur has left none.
+        if kernel is None and (lossy or patches.ndim == 3):
+            white = min(white, _FINEST_ERROR * found.finest)
+        needed = {"white": 1, "camera": -1}.get(str(model), _certainty_needed(patches, certainty))
+        return cls(255 * white, 255 * misfit, found.noise if found.probability > needed else None)
 
     @property
     def grain(self) -> float:

@@ -124,6 +124,16 @@ def without_holes(patches: Array) -> Array:
     return _closed_up(_cut(patches, *cells.shape[1:3]))
 
 
+def without_glare(patches: Array, brightest: float) -> Array:
+    """Patches, as large as may be, with no value above `brightest`; or all, if few have none."""
+    for side in (64, 32, 16):
+        cells = _cut(patches, *(min(side, n) for n in patches.shape[1:3]))
+        cells = cells[~(cells > brightest).reshape(len(cells), -1).any(1)]
+        if 2 * cells.size >= patches.size:
+            return cells
+    return cells if 8 * cells.size >= patches.size else patches
+
+
 def _closed_up(cells: Array) -> Array:
     """Each row's observed pixels move to its start, and the rest of it is cut or mirrored."""
     holes = _holes(cells)

@@ -21,7 +21,7 @@ from ered_onnx._types import Array
 _RELAXATION = 1.9
 # A flat curve makes every weight larger, as seen from the light, and ρ follows to this power.
 _RHO_EXPONENT = 0.6
-_LONGEST_STEP = 0.3  # of Newton's method in x, where white is 1
+_LONGEST_STEP = 0.3  # of Newton's method in x, as a share of white or of x if that is more
 _COUPLED_STEPS = 12  # of that method, where the penalty ties a pixel to others
 _THREADED_FROM = 40_000  # pixels
 
@@ -134,7 +134,10 @@ def _admm(
                 gain = rho_image * slope
                 move = penalty.gradient(point - x, operator.periodic) + gain * (u_state - light)
                 move /= penalty.largest_eigenvalue + gain * slope
-                x = np.maximum(x + move.clip(-_LONGEST_STEP, _LONGEST_STEP, move), pixels.lowest)
+                if not pixels.curve.linear:
+                    longest = _LONGEST_STEP * np.maximum(x, 1)
+                    np.minimum(np.maximum(move, -longest, out=move), longest, out=move)
+                x = np.maximum(x + move, pixels.lowest)
         z = blurred - z
         z_state += _RELAXATION * z
         if effort.tolerance and iteration > 1 and np.mean(abs(z) ** 2) < effort.tolerance**2:

@@ -13,20 +13,21 @@ _ANSCOMBE = 3 / 8  # photons that are added before the square root
 # Speckle is even after a logarithm, but ADMM is unstable behind anything steeper than this root.
 _HIGHEST_ROOT = 4
 _DEEPEST = 1e-3  # the light, where white is 1, below which that root goes on as a straight line
+_STRONGEST = 40 / 255  # noise that denoisers know well
 _EVEN = 1.05  # noise that differs by less than this factor between dark and bright needs no curve
 
 
 @dataclass(frozen=True)
 class Stabiliser:
-    """The `Curve` (light + `pedestal`)^(1 / `root`), shifted and scaled to keep 0 and 1 in place.
+    """The `Curve` (light + `pedestal`)^(1 / `root`), scaled to take 0 to 0 and `white` to 1.
 
-    Where light + `pedestal` is below `knee`, it goes on as a straight line. With a square root it
-    is the generalised Anscombe transform.
+    Where light + `pedestal` is below `knee`, it goes on as a straight line.
     """
 
     root: float
     pedestal: float
     knee: float
+    white: float = 1.0
     linear = False
 
     @property
@@ -41,8 +42,8 @@ class Stabiliser:
 
     @property
     def _ends(self) -> tuple[float, float]:
-        black, white = (float(self._rooted(self.pedestal + light)) for light in (0, 1))
-        return black, white - black
+        black = float(self._rooted(max(self.pedestal, self.knee)))
+        return black, float(self._rooted(self.pedestal + self.white)) - black
 
     def encode(self, light: Array, /) -> Array:
         black, span = self._ends
@@ -58,6 +59,36 @@ class Stabiliser:
         power = above if self.root == 2 else above ** (self.root - 1)
         light = power * (self.root * rooted - (self.root - 1) * above) - self.pedestal
         return light, power * (self.root * span)
+
+
+@dataclass(frozen=True)
+class Anscombe(Stabiliser):
+    """The generalised Anscombe transform, after which photon noise has one `level`."""
+
+    @classmethod
+    def of(cls, slope: float, intercept: float, white: float = 1.0) -> "Anscombe":
+        """For the variance `slope` · light + `intercept`. A `white` of few photons is raised."""
+        knee = _ANSCOMBE * slope
+        pedestal = intercept / slope + knee
+        lowest_white = (max(pedestal, knee) ** 0.5 + slope**0.5 / (2 * _STRONGEST)) ** 2 - pedestal
+        return cls(2, pedestal, knee, max(white, lowest_white))
+
+    @property
+    def gain(self) -> float:
+        return self.knee / _ANSCOMBE
+
+    @property
+    def level(self) -> float:
+        return self.gain**0.5 / 2 / self._ends[1]
+
+    def mean_light(self, x: Array) -> Array:
+        """The light whose noisy samples have the mean x after the transform.
+
+        It is the closed form of Mäkitalo and Foi (2011), which `decode` is a quarter photon under.
+        """
+        light, slope = self.tangent(x)
+        r = self._ends[1] * (1.5 * self.gain) ** 0.5 / slope  # 1 with no light, and then falling
+        return light + self.gain * (1 / 4 + r * (1 / 4 + r * (-11 / 12 + r * 5 / 12)))
 
 
 def stabilised(deviation: Callable[[Array], Array]) -> tuple[Stabiliser | None, float]:
@@ -78,12 +109,11 @@ def stabilised(deviation: Callable[[Array], Array]) -> tuple[Stabiliser | None, 
     for root in (2, _HIGHEST_ROOT):
         low, between, high = (x ** (root / (root - 1)) for x in (dark, middle, bright))
         slope = (high - low) / 0.9
-        knee = _ANSCOMBE * slope if root == 2 else _DEEPEST
-        curve = Stabiliser(root, max(high / slope - 1, 0) + knee, knee)
-        fits.append((abs((low + 0.3 * slope) / between - 1), root, curve))
-    curve = min(fits)[2]
-    if curve.root == 2:  # exactly, at any count of photons
-        return curve, (curve.knee / _ANSCOMBE) ** 0.5 / 2 / curve._ends[1]
+        fits.append((abs((low + 0.3 * slope) / between - 1), root, slope, max(high - slope, 0)))
+    _, root, slope, intercept = min(fits)
+    if root == 2:
+        return (anscombe := Anscombe.of(slope, intercept)), anscombe.level
+    curve = Stabiliser(root, intercept / slope + _DEEPEST, _DEEPEST)
     return curve, middle / float(curve.tangent(curve.encode(lights))[1][1])
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ered_onnx._physics import tone
 from ered_onnx._physics.sensor import add_camera_noise
 from ered_onnx._pipeline.arrays import ArrayPage
-from ered_onnx._records.settings import Settings, checked_number
+from ered_onnx._records.settings import PHOTON_NUMBERS, Settings, checked_number
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
@@ -31,6 +31,9 @@ def degrade(
     tone_curve: str | float | None = None,
     exposure: float | None = None,
     camera_noise: bool = False,
+    gain: object = None,
+    offset: object = None,
+    read_noise: object = None,
 ) -> Array:
     """Simulate an observation of a clean image.
 
@@ -51,6 +54,8 @@ def degrade(
     camera_noise : bool
         Makes the noise correlated, coloured and dependent on brightness, with `noise` its level
         at mid-grey.
+    gain, offset, read_noise : float or sequence of float, optional
+        Photon noise, in the stored values of `clean`, which is the mean of the observation.
 
     Returns
     -------
@@ -74,17 +79,37 @@ def degrade(
         sar=sar,
         seed=seed,
         tone_curve=tone_curve,
+        gain=gain,
+        offset=offset,
+        read_noise=read_noise,
     )
     if settings.tone_curve == "auto":
         raise InputError("degrade cannot choose a tone curve: give none, srgb or a gamma")
     kind = task_named(settings.task)
-    image = ArrayPage.of(clean, kind.radar, "the image")[:, :]
-    rng = np.random.default_rng(seed)
+    page = ArrayPage.of(clean, kind.radar, "the image")
+    image, rng = page[:, :], np.random.default_rng(seed)
+    if any(getattr(settings, name) is not None for name in PHOTON_NUMBERS):
+        if noise is not None or exposure is not None or camera_noise:
+            raise InputError("photon noise excludes --noise, --exposure and --camera-noise")
+        mean = kind.degrade(image, replace(settings, noise=0), rng) * page.full_scale
+        return (_counted(mean, settings, rng) / page.full_scale).astype(image.dtype)
     if exposure is None and not camera_noise:
         return kind.degrade(image, settings, rng).astype(image.dtype)
     if kind.radar:
         raise InputError(f"--exposure and --camera-noise do not apply to --task {settings.task}")
     return _photographed(image, settings, exposure, camera_noise, rng).astype(image.dtype)
+
+
+def _counted(mean: Array, settings: Settings, rng: np.random.Generator) -> Array:
+    """Stored values with photon noise."""
+    gain, offset, read_noise = (np.asarray(getattr(settings, x) or 0.0) for x in PHOTON_NUMBERS)
+    if any(x.shape not in ((), mean.shape[2:]) for x in (gain, offset, read_noise)):
+        raise InputError("photon noise takes one number, or one for each channel of the image")
+    light = np.nan_to_num(mean - offset).clip(0)
+    photons = light / np.where(gain > 0, gain, np.inf)
+    if photons.max() > 1e15:
+        raise InputError("--gain is so small that a pixel would hold over 1e15 photons")
+    return mean + gain * (rng.poisson(photons) - photons) + read_noise * rng.normal(size=mean.shape)
 
 
 def _photographed(

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ered_onnx._pipeline.arrays import ArrayPage
+from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks.optical.calibration import calibrate
 from ered_onnx._tasks.optical.deblur import estimated_kernel, overlays_of
+from ered_onnx._tasks.optical.points import with_psf_of_points
 from ered_onnx._types import Array
 
 
@@ -48,6 +50,8 @@ def estimate_kernel(
     settings = Settings(task="deblur", kernel_size=kernel_size, black=black, white=white)
     page = ArrayPage.of(observation, False, "the observation")
     (calibration,) = calibrate([page.observation()], settings)
+    if starry := with_psf_of_points(Plan(observation=calibration.observation, settings=settings)):
+        return np.array(starry.settings.kernel)
     bars, captions = overlays_of(calibration.observation)
     image = replace(calibration.observation, overlays=bars + captions)
     found = estimated_kernel(image, settings.kernel_size)

@@ -14,7 +14,8 @@ class TaskOptions(NamedTuple):
     listed: bool = True
 
 
-_IMAGE = ("noise", "likelihood", "black", "white")
+_LEVELS = ("noise", "likelihood", "black", "white")
+_IMAGE = (*_LEVELS, "noise_model", "gain", "offset", "read_noise", "mosaic")
 _BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve")
 
 TASK_OPTIONS = {
@@ -24,7 +25,7 @@ TASK_OPTIONS = {
         "radar.despeckle", ("looks", "correlation", "sar", "quality", "series")
     ),
     "denoise": TaskOptions("optical.denoise", (*_IMAGE, "quality"), direct=True),
-    "operator": TaskOptions("operator", (*_IMAGE, "operator", "quality"), listed=False),
+    "operator": TaskOptions("operator", (*_LEVELS, "operator", "quality"), listed=False),
 }
 TASKS = tuple(name for name, options in TASK_OPTIONS.items() if options.listed)
 METHODS = ("fast", "ered", "red", "snore", "annealed-snore")
@@ -32,4 +33,5 @@ BOUNDARIES = ("open", "periodic")
 UNITS = ("amplitude", "intensity", "db")
 QUALITIES = ("default", "draft", "best")
 PRESETS = ("gs-drunet", "drunet", "dncnn", "gs-sar")
+NOISE_MODELS = ("auto", "white", "photon", "camera")
 TONE_CURVES = ("auto", "none", "srgb")

@@ -45,6 +45,8 @@ class Observation:
     white: float = 1.0
     #: The highest value, where black is 0 and white 1.
     peak: float = 1.0
+    #: Whether the values are taken as proportional to light, with no white that bounds them.
+    linear: bool = False
     #: Whether three equal channels stand for one.
     grey: bool = False
     #: A value that marks no-data, though the file does not declare it.

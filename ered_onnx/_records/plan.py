@@ -24,6 +24,8 @@ class Plan:
     likelihood: Likelihood | None = None
     #: From the observation's values to those in which that noise is even, and the denoiser works.
     stabiliser: Stabiliser | None = None
+    #: The plans of an image's channels or of a mosaic's planes, if each is restored on its own.
+    parts: tuple["Plan", ...] = ()
     #: If above 0, `fast` repeats a stage until its change is this small, as a share of its σ.
     tolerance: float = 0.0
     #: Whether the noise was found to be mostly not white, as after compression.

@@ -1,7 +1,9 @@
 """What the user asks for, checked once."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -16,6 +18,7 @@ _GRADIENT = ("ered", "red", "snore", "annealed-snore")
 
 _CHOICES = {
     "method": choices.METHODS,
+    "noise_model": choices.NOISE_MODELS,
     "boundary": choices.BOUNDARIES,
     "sar": choices.UNITS,
     "quality": choices.QUALITIES,
@@ -52,6 +55,7 @@ _FOR_METHODS = {
     "final_sigma": ("annealed-snore",),
     "final_lambda": ("annealed-snore",),
 }
+PHOTON_NUMBERS = ("gain", "offset", "read_noise")
 #: The methods that are Algorithm 1 with one particular transformation.
 FIXED_TRANSFORMS = {"red": "none", "snore": "noise", "annealed-snore": "noise"}
 
@@ -76,6 +80,15 @@ class Settings:
     likelihood: Likelihood | None = None
     #: The noise's standard deviation, where black is 0 and white 255.
     noise: float | None = None
+    #: "auto", "white", "photon" or "camera".
+    noise_model: str | None = None
+    #: Photon noise has the variance gain · (value − offset) + read_noise², in stored values. Each
+    #: is one number, or one for each channel or for each plane of a mosaic.
+    gain: Any = None
+    offset: Any = None
+    read_noise: Any = None
+    #: Whether the image is a Bayer mosaic. None has it recognised.
+    mosaic: bool | None = None
     #: "open" or "periodic".
     boundary: str | None = None
     scale: int | None = None
@@ -129,13 +142,7 @@ class Settings:
             if name in _RANGES:
                 object.__setattr__(self, name, checked_number(name, value, *_RANGES[name]))
         self._check_method()
-        if self.likelihood is not None and not isinstance(self.likelihood, Likelihood):
-            name = type(self.likelihood).__name__
-            raise InputError(
-                f"a likelihood needs value, gradient, prox and curvature, unlike {name}"
-            )
-        if self.likelihood and self.tone_curve not in (None, "none", "auto"):
-            raise InputError("a likelihood is of the blurred values, and cannot take a tone curve")
+        self._check_noise()
         if self.black is not None and self.white is not None and self.white <= self.black:
             raise InputError(f"--white {self.white:g} must be above --black {self.black:g}")
         if self.task in _FOR_TASKS["scale"] and Bicubic.is_meant(self.kernel):
@@ -143,6 +150,26 @@ class Settings:
         for name, parse in _PARSERS.items():
             if name in given:
                 object.__setattr__(self, name, parse(given[name]))
+
+    def _check_noise(self) -> None:
+        if self.likelihood is not None and not isinstance(self.likelihood, Likelihood):
+            name = type(self.likelihood).__name__
+            raise InputError(
+                f"a likelihood needs value, gradient, prox and curvature, unlike {name}"
+            )
+        if not isinstance(self.mosaic, bool | None):
+            raise InputError(f"mosaic must be True, False or None, not {self.mosaic!r}")
+        numbers = [flag(name) for name in PHOTON_NUMBERS if getattr(self, name) is not None]
+        if numbers and self.noise_model in ("white", "camera"):
+            raise InputError(f"{numbers[0]} does not apply to --noise-model {self.noise_model}")
+        if self.noise is not None and self.noise_model == "camera":
+            raise InputError("a camera's noise is measured, and --noise would take it as white")
+        if self.likelihood and (numbers or self.noise_model not in (None, "auto")):
+            raise InputError("give either a likelihood, or a noise model and its numbers")
+        curved = self.tone_curve not in (None, "none", "auto")
+        if curved and (self.likelihood or numbers or self.noise_model == "photon"):
+            what = "a likelihood" if self.likelihood else "photon noise"
+            raise InputError(f"{what} is of linear values, and cannot take a tone curve")
 
     def _check_method(self) -> None:
         direct = choices.TASK_OPTIONS[self.task].direct
@@ -190,6 +217,14 @@ def _correlation(value: Any) -> tuple[float, float]:
     return down, across
 
 
+def _for_channels(name: str, least: float, value: Any) -> float | tuple[float, ...]:
+    several = hasattr(value, "__len__") and getattr(value, "ndim", 1) and not isinstance(value, str)
+    numbers = [checked_number(name, x, float, least, 1e30) for x in (value if several else [value])]
+    if len(numbers) not in (1, 3, 4):
+        raise InputError(f"{flag(name)} takes one number, or one for each channel")
+    return tuple(numbers) if numbers[1:] else numbers[0]
+
+
 def _kernel(value: Any) -> Any:
     return None if isinstance(value, str) and value.lower() == "auto" else checked_kernel(value)
 
@@ -206,7 +241,14 @@ def _tone_curve(value: Any) -> str | float:
     return checked_number("tone_curve", value, float, 1, 4)
 
 
-_PARSERS = {"kernel": _kernel, "correlation": _correlation, "tone_curve": _tone_curve}
+_PARSERS: dict[str, Callable[[Any], Any]] = {
+    "kernel": _kernel,
+    "correlation": _correlation,
+    "tone_curve": _tone_curve,
+    "gain": partial(_for_channels, "gain", 0),
+    "offset": partial(_for_channels, "offset", -1e30),
+    "read_noise": partial(_for_channels, "read_noise", 0),
+}
 
 
 def as_settings(task: str | Settings | Operator, options: dict[str, Any]) -> Settings:

@@ -14,6 +14,7 @@ from ered_onnx._types import Array, Denoise
 _BEYOND = 0.3  # how far a network may look past black and white, besides the noise
 _LARGEST_CHANGE = 6.0  # in σ
 _WINDOW = 7
+_BROAD = 7  # the side of the smallest area that is lowered
 
 
 def _slack(sigma: Tensor) -> Tensor:
@@ -54,3 +55,25 @@ def safely_on_host(denoise: Denoise, image: Array, sigma: float) -> Array:
         planes = _trusted(xp, np.moveaxis(np.atleast_3d(change), 2, 0), sigma)
         return image + np.moveaxis(planes, 0, 2).reshape(image.shape)
     return result if inside else image + change
+
+
+def at_any_range(denoise: Denoise) -> Denoise:
+    """The denoiser for images that may pass white by any amount, as linear data does.
+
+    Broad areas above white are lowered into the range. What still passes it, such as the core of
+    a star, is kept as it is, since a network would pull it down.
+    """
+    import cv2
+
+    def call(image: Array, sigma: float) -> Array:
+        top = 1 + 3 * sigma
+        if image.max() <= top:
+            return denoise(image, sigma)
+        plain = np.ascontiguousarray(image, np.float32)
+        base = cv2.blur(cv2.erode(plain, np.ones((_BROAD + 2, _BROAD + 2))), (_BROAD, _BROAD))
+        seen = image - (np.maximum(base - 1, 0) + 0.4 * (4 * (base - 1 + 2 * sigma)).clip(0, 1))
+        kept = cv2.blur((seen > top).astype(np.float32), (3, 3))
+        seen = np.minimum(seen, top)
+        return image + (denoise(seen, sigma) - seen) * np.maximum(1 - 3 * kept, 0)
+
+    return call

@@ -133,6 +133,20 @@ def _stretched(rows: Array, count: int) -> Array:
     )
 
 
+def for_photons(table: Array) -> Array:
+    """A table for white noise, adapted to photon noise behind the Anscombe transform.
+
+    `scripts/training/fit_photon_schedule.py` fits what is added to it.
+    """
+    return table + _with_steps(photon_change(), len(table))
+
+
+@cache
+def photon_change() -> Array:
+    text = files(__package__).joinpath("photon_schedule.json").read_text()
+    return Schedule.from_json(text).tables["change"]
+
+
 def stage(xp: Arrays, row: Tensor, features: list[Tensor], noise: Tensor) -> Stage:
     """From a table's entry for one step, which is 5 × features."""
     numbers: Tensor = sum(row[..., index] * feature for index, feature in enumerate(features))

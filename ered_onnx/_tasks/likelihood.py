@@ -35,5 +35,5 @@ def with_own_likelihood(plan: Plan, sample: Array) -> Plan:
     if sample.size:
         check_likelihood(own, sample * observation.full_scale)
     # Outliers are the likelihood's to judge.
-    plan = replace(plan, observation=replace(observation, defect_test=None))
+    plan = replace(plan, observation=replace(observation, defect_test=None, linear=False))
     return with_likelihood(plan, Rescaled(own, black, white - black))

@@ -2,34 +2,84 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
+from ered_onnx._physics.light import sky_floor, with_light_kept
 from ered_onnx._physics.linear import Linear
 from ered_onnx._physics.problem import Problem
 from ered_onnx._physics.samples import LEAST_SQUARES, Samples
+from ered_onnx._physics.splitting import Effort
+from ered_onnx._physics.stabiliser import Anscombe
+from ered_onnx._physics.tone import NONE
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._solvers import schedule
 from ered_onnx._solvers.annealing import until_settled
 from ered_onnx._solvers.ered import ered, plan_moves
 from ered_onnx._solvers.fast import fast
+from ered_onnx._solvers.safeguards import at_any_range
 from ered_onnx._solvers.schedule import Stage
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array, Denoise
 from ered_onnx.transforms import named
 
 _BEST_INT8_FROM = 15 / 255
+# ADMM's iterations and ρ behind a blur, in the first data step and in the later ones.
+_EFFORTS = (Effort(14, 0.05, 5), Effort(7, 0.25, 3))
+_STEEPEST = 4.0  # times the noise level
 _SAMPLES = 10  # of a family of transformations that has no exact mean
 #: A run's starting point, and its iterates.
 Iterates = tuple[Array, Iterator[Array]]
 
 
-def posed(plan: Plan, operator: Linear | None, observed: Array, valid: Array | None) -> Problem:
-    """The problem of an operator and the plan's likelihood. None is the identity."""
+@dataclass(frozen=True)
+class _Tamed:
+    """A problem whose gradient is clipped. Near no light it has no bound, and no step is safe."""
+
+    problem: Problem
+    limit: float
+
+    def start(self) -> Array:
+        return self.problem.start()
+
+    def gradient(self, x: Array) -> Array:
+        return self.problem.gradient(x).clip(-self.limit, self.limit)
+
+    def project(self, x: Array) -> Array:
+        return self.problem.project(x)
+
+
+def _deviation(plan: Plan, light: Array) -> Array:
+    """The noise's standard deviation at each light."""
+    if plan.stabiliser is None:
+        return np.asarray(plan.noise, light.dtype)
+    return plan.noise * plan.stabiliser.tangent(plan.stabiliser.encode(light))[1]
+
+
+def posed(
+    plan: Plan, operator: Linear | None, observed: Array, valid: Array | None, radius: int = 0
+) -> Problem:
+    """The problem of an operator and the plan's likelihood. None is the identity.
+
+    Linear data is kept above its local sky, if the operator's blur has a known `radius`.
+    """
     samples = Samples.with_holes(observed, valid, plan.likelihood or LEAST_SQUARES)
-    if plan.stabiliser:
-        return Problem(operator, samples, plan.stabiliser, plan.stabiliser.lowest)
+    curve, floor = plan.stabiliser, None
+    if operator and radius and plan.observation.linear:
+        floor = sky_floor(observed, partial(_deviation, plan), radius, operator)
+        zero = float(plan.observation.normalised(np.zeros(())))
+        if observed.min() >= zero and (curve or floor is not None):  # nor is the scene negative
+            floor = np.maximum(zero if floor is None else floor, zero, dtype=observed.dtype)
+    if curve or floor is not None:
+        if curve:
+            floor = curve.lowest if floor is None else np.maximum(curve.encode(floor), curve.lowest)
+        problem = Problem(operator, samples, curve or NONE, floor)
+        problem.efforts = _EFFORTS if radius else ()
+        return problem
     if plan.likelihood is None or plan.settings.operator is not None:
         return Problem(operator, samples)
     from scipy.ndimage import median_filter
@@ -39,15 +89,33 @@ def posed(plan: Plan, operator: Linear | None, observed: Array, valid: Array | N
     return Problem(operator, samples, guess=median - samples.gradient(median))
 
 
+def finished(problem: Problem, plan: Plan, iterates: Iterator[Array]) -> Iterates:
+    """The start and the iterates, cut to the result and in the plan's values.
+
+    The last iterate of linear data gets back the light that it has lost.
+    """
+    curve, samples, lowest = plan.stabiliser or NONE, problem.samples, problem.lowest
+    # One call of a denoiser estimates the mean of the transformed samples.
+    one_call = problem.pointwise and plan.settings.step is None and not plan.settings.likelihood
+    decode = curve.mean_light if one_call and isinstance(curve, Anscombe) else curve.decode
+
+    def shown(number: int, x: Array) -> Array:
+        x = decode(x)
+        if number == plan.settings.iterations and plan.observation.linear:
+            floor = (
+                None if problem.pointwise or lowest is None else curve.decode(np.asarray(lowest))
+            )
+            data = (problem.operator, samples.observed, samples.weights)
+            x = with_light_kept(x, *data, partial(_deviation, plan), floor)
+        return problem.frame(x)
+
+    return shown(0, problem.start()), starmap(shown, enumerate(iterates, 1))
+
+
 def solver(problem: Problem, denoise: Denoise, plan: Plan, stages: list[Stage] | None) -> Iterates:
-    """Start the plan's method. Its iterates are cut to the result and are in the plan's values."""
-
-    def shown(x: Array) -> Array:
-        x = problem.frame(x)
-        return plan.stabiliser.decode(x) if plan.stabiliser else x
-
-    iterates = _iterates(problem, denoise, plan, stages)
-    return shown(problem.start()), map(shown, iterates)
+    """Start the plan's method."""
+    denoise = at_any_range(denoise) if plan.observation.linear else denoise
+    return finished(problem, plan, _iterates(problem, denoise, plan, stages))
 
 
 def _iterates(
@@ -70,13 +138,16 @@ def _iterates(
     weights = (weight, weight if settings.final_lambda is None else settings.final_lambda)
     sigmas = (sigma, sigma if settings.final_sigma is None else settings.final_sigma * per_level)
     moves = plan_moves(settings.iterations, settings.step, settings.decay or 0, weights, sigmas)
+    if plan.stabiliser:
+        return ered(_Tamed(problem, _STEEPEST * plan.noise), denoise, transform, moves, rng)
     return ered(problem, denoise, transform, moves, rng)
 
 
 def partly_quantised(prior: Prior, plan: Plan, observed: Array, last_sigma: float) -> Denoise:
     """The denoiser, in int8 where the noise hides its rounding."""
     # int8 is calibrated for images between black and white, and would clip any other.
-    if not prior.network or max(observed.max() - 1, -observed.min()) > 0.25 + 5 * plan.noise:
+    above = 0 if plan.observation.linear else observed.max() - 1
+    if not prior.network or max(above, -observed.min()) > 0.25 + 5 * plan.noise:
         return prior.denoise_image
     early, draft, last = prior.network.int8_from
     if plan.settings.quality == "draft":

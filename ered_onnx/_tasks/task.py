@@ -79,6 +79,7 @@ class Task(ABC):
         return None
 
     def _with_method(self, plan: Plan, prior: Prior) -> Plan:
+        plan = replace(plan, parts=tuple(self._with_method(part, prior) for part in plan.parts))
         settings = plan.settings
         usual = self.fast_transform(settings) if settings.method == "fast" else "flip"
         plan = plan.choosing(

@@ -1,5 +1,6 @@
 """What deblurring and super-resolution share: a kernel, then sampling."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
-from ered_onnx._physics import tone
+from ered_onnx._physics import light, tone
 from ered_onnx._physics.blur.operator import Blur, grey, inverse_reach
 from ered_onnx._physics.camera.highlights import camera_problem
 from ered_onnx._records.kernel_source import loaded_kernel
@@ -47,6 +48,13 @@ def _blur_grid(kernel: Array, scale: int) -> Grid:
         return Grid()
     down, across = (round(x, 6) for x in Blur(kernel, (1, 1), scale, periodic=True).offset)
     return Grid(scale, (down, across))
+
+
+def _radius(kernel: Array, scale: int) -> int:
+    """In observed pixels, how far most of a point's light goes."""
+    rows, cols = (np.arange(side) - side // 2 for side in kernel.shape[:2])
+    squared = float((abs(grey(kernel)) * (rows[:, None] ** 2 + cols**2)).sum())
+    return math.ceil(2 * math.sqrt(squared) / scale) + 2
 
 
 class BlurTask(OpticalTask):
@@ -90,6 +98,7 @@ class BlurTask(OpticalTask):
 
     def context(self, plan: Plan, sight: int) -> int:
         kernel = plan.settings.kernel
+        sight += light.REACH * plan.observation.linear
         return sight + max(*kernel.shape[:2], inverse_reach(kernel, plan.noise))
 
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
@@ -100,11 +109,14 @@ class BlurTask(OpticalTask):
         if shot := camera.camera_of(plan, observed, valid, prior):
             problem, headroom = camera_problem(blur, shot, prior.scheduled), shot.headroom
         else:
-            problem, headroom = posed(plan, blur, observed, valid), 1
+            radius = _radius(settings.kernel, scale)
+            problem, headroom = posed(plan, blur, observed, valid, radius), 1
         denoise: Denoise = prior.denoise_image
         if prior.scheduled:
             noise = max(plan.noise, schedule.LEAST_NOISE)
-            stages = schedule.stages(fitted_table(settings, prior), noise, settings.kernel, scale)
+            table = fitted_table(settings, prior)
+            table = schedule.for_photons(table) if settings.gain and scale == 1 else table
+            stages = schedule.stages(table, noise, settings.kernel, scale)
             denoise = partly_quantised(prior, plan, observed, stages[-1].sigma / headroom)
         if headroom > 1:
             denoise = _dimmed(denoise, headroom)

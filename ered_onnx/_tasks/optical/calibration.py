@@ -18,6 +18,7 @@ from ered_onnx.errors import InputError
 LARGEST = 1e15  # beyond it, squares overflow single precision
 #: In a sharp image, a glint or a dot may differ from its surroundings by this share of white.
 SHARP_DETAIL = 0.4
+FAR_ABOVE = 2.5  # times white, which neither noise nor ringing takes a photograph to
 _OWN_LEVELS = 1 / 8  # a page that spans less of its file's range gets a range of its own
 
 
@@ -93,6 +94,12 @@ def _calibrated(
     patches = sample.patches[varies(sample.patches)] if page.marker else sample.patches
     noise = rough_noise(page.screened(patches[:16])[0])
     page = replace(page, defect_test=DefectTest(SHARP_DETAIL, noise))
+    # No photograph has its black anywhere but at zero, or values far above its white.
+    offset = black != 0 and None in (settings.black, settings.white)
+    unbounded = offset or page.peak > FAR_ABOVE or (full_scale == 1 and white > 255)
+    stated = page.tone.curve if page.tone else None
+    sparse = levels.is_sparse(page.normalised(patches[:32]), noise, page.peak)
+    page = replace(page, linear=stated == "linear" if stated else unbounded or sparse)
 
     inferred = levels_note(black, white, full_scale, settings)
     notes = inferred

@@ -38,12 +38,11 @@ def _chosen(plan: Plan) -> str | float:
     if plan.settings.kernel.size == observation.grid.scale == 1:
         return "none"
     # No camera's image wraps around, or has its black anywhere but at zero.
-    if plan.settings.boundary == "periodic" or (
-        observation.black and not (stated and stated.curve)
-    ):
+    offset = observation.black and not (stated and stated.curve)
+    if plan.settings.boundary == "periodic" or offset or observation.linear:
         return "none"
     gamma = round(stated.gamma, 2) if stated and stated.gamma else None
-    if (stated and stated.curve == "linear") or (gamma and gamma < 1.1):
+    if gamma and gamma < 1.1:
         return "none"
     candidate = min(gamma, _LARGEST_GAMMA) if gamma else "srgb"
     needed = _FOR_CAMERA if stated and stated.camera else _CONVINCING
@@ -72,5 +71,6 @@ def camera_of(plan: Plan, observed: Array, valid: Array | None, prior: Prior) ->
     camera = Camera(observed, noise, curve, ceiling, valid, inexact)
     # With no curve, Algorithm 1 and super-resolution stay as the paper has them.
     deblurring = prior.scheduled and plan.observation.grid.scale == 1
+    deblurring &= not plan.observation.linear
     needed = not curve.linear or (deblurring and camera.overexposed)
     return camera if needed and plan.likelihood is None else None

@@ -14,6 +14,7 @@ from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks.optical.blur import BlurTask
 from ered_onnx._tasks.optical.camera import ceiling_of
+from ered_onnx._tasks.optical.points import with_psf_of_points
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
@@ -55,6 +56,8 @@ class Deblur(BlurTask):
         return "" if weak and settings.quality in (None, "default") else super().model(settings)
 
     def with_kernel(self, plan: Plan, prior: Prior) -> Plan:
+        if starry := with_psf_of_points(plan):
+            return starry
         found = estimated_kernel(plan.observation, plan.settings.kernel_size)
         share = _COLOUR_ERROR if plan.observation.shape[2:] else _GREY_ERROR
         error = 255 * found.effect * share * (_DOUBTED if found.notes else 1)
@@ -81,7 +84,9 @@ class Deblur(BlurTask):
         if error == 0:  # no blur is undone, and texture is to be kept
             white = NoiseReading.of(patches, None, observation.lossy).white
             return plan.estimating(noise=round(white, 2))
-        reading = NoiseReading.of(patches, kernel, observation.lossy)
+        reading = NoiseReading.of(
+            patches, kernel, observation.lossy, None, plan.settings.noise_model
+        )
         compression = compression_noise(observation.quantisation) if observation.lossy else 0
         level = math.hypot(reading.for_deconvolution(compression), error or 0)
         # With an estimated kernel, its own error cannot be told from such noise.

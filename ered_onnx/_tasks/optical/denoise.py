@@ -8,13 +8,14 @@ from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
 from ered_onnx._measures.noise import compression_noise
 from ered_onnx._measures.noise_level import NoiseReading
-from ered_onnx._physics import whitening
+from ered_onnx._physics import light, whitening
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
 from ered_onnx._solvers import annealing
 from ered_onnx._solvers.equivariant import equivariant_means
-from ered_onnx._tasks.methods import Iterates, group_size, partly_quantised, posed, solver
+from ered_onnx._solvers.safeguards import at_any_range
+from ered_onnx._tasks.methods import Iterates, finished, group_size, partly_quantised, posed, solver
 from ered_onnx._tasks.optical.task import OpticalTask
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array, Denoise
@@ -34,6 +35,7 @@ class _CameraPlan(Plan):
 
 class Denoising(OpticalTask):
     mirrors_holes = True
+    takes_mosaics, size_multiple = True, 2
 
     def model(self, settings: Settings) -> str:
         """As a plain denoiser PhotoNet is a little under FFDNet, and there is only one call."""
@@ -48,8 +50,10 @@ class Denoising(OpticalTask):
         # Someone who denoises has seen noise. Compression hides the evidence for it, and the more
         # it does, the less texture it has left for a mistake to spoil.
         certainty = float(np.interp(compression, (0, 2.4, 3.4), (0.6, 0.3, 0.05)))
-        reading = NoiseReading.of(patches, None, observation.lossy, certainty)
-        if reading.camera is None:
+        reading = NoiseReading.of(patches, None, observation.lossy, certainty, settings.noise_model)
+        # Linear data of one channel was never demosaiced.
+        raw = observation.linear and patches.ndim == 3 and settings.noise_model != "camera"
+        if reading.camera is None or raw:
             return plan.estimating(noise=round(max(reading.white, compression), 2))
         camera = reading.camera.plus_white(*(share * compression / 255 for share in _COMPRESSED))
         plan = plan.estimating(noise=round(255 * camera.level, 2)).noting(*reading.notes())
@@ -58,7 +62,9 @@ class Denoising(OpticalTask):
         return _CameraPlan(**vars(plan), camera=camera)
 
     def context(self, plan: Plan, sight: int) -> int:
-        return sight + (whitening.REACH if isinstance(plan, _CameraPlan) else 0)
+        sight += whitening.REACH if isinstance(plan, _CameraPlan) else 0
+        sight += light.REACH * plan.observation.linear
+        return 2 * sight if plan.settings.mosaic else sight
 
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
         usual = annealing.LEVELS if plan.settings.likelihood else group_size(plan.settings)
@@ -81,12 +87,17 @@ class Denoising(OpticalTask):
         ):
             denoise = partly_quantised(prior, plan, observed, sigma)
 
+        if plan.observation.linear:
+            denoise = at_any_range(denoise)
+
         def remove(image: Array, sigma: float) -> Array:
             if isinstance(plan, _CameraPlan):
                 return whitening.remove_camera_noise(image, plan.camera, denoise)
             return denoise(image, sigma)
 
-        return observed, equivariant_means(remove, transform, observed, sigma, count, settings.seed)
+        problem = posed(plan, None, observed, valid)
+        means = equivariant_means(remove, transform, problem.start(), sigma, count, settings.seed)
+        return finished(problem, plan, means)
 
     def observe(self, clean: Array, settings: Settings) -> tuple[Array, Grid]:
         if settings.noise is None:

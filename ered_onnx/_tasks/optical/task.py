@@ -1,4 +1,4 @@
-"""What the tasks with Gaussian noise share: black and white, holes, defects and noise levels."""
+"""What deblurring, upscaling and denoising share: levels, holes, defects and the noise."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._grid import Grid
-from ered_onnx._measures.sample import draw_sample, without_holes
+from ered_onnx._measures.planes import are_separate, is_mosaic
+from ered_onnx._measures.sample import draw_sample, without_glare, without_holes
+from ered_onnx._physics import light
 from ered_onnx._records.observation import Observation, filled, holes_of
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
@@ -15,35 +17,78 @@ from ered_onnx._records.tile import Tile
 from ered_onnx._records.totals import Totals
 from ered_onnx._tasks.likelihood import with_own_likelihood
 from ered_onnx._tasks.methods import Iterates
-from ered_onnx._tasks.optical.calibration import Calibration, calibrate
+from ered_onnx._tasks.optical import parts
+from ered_onnx._tasks.optical.calibration import FAR_ABOVE, Calibration, calibrate
+from ered_onnx._tasks.optical.photons import is_noise_open, with_photon_noise
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.task import Solving, Task
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
+# A variance in stored steps, below which too little noise is left to make rounding unbiased.
+_FAINT = 9.0
+
 
 class OpticalTask(Task):
     #: Whether holes are filled with their shore's mirror image, noise and all, or with the shore.
     mirrors_holes = False
+    takes_mosaics = False
 
     def estimate(
         self, observations: Sequence[Observation], settings: Settings, prior: Prior
     ) -> list[Plan]:
         plans = []
-        for calibration in calibrate(observations, settings):
+        calibrations = zip(observations, calibrate(observations, settings), strict=True)
+        for observation, calibration in calibrations:
             plan = Plan(
                 observation=calibration.observation,
                 settings=calibration.settings,
                 notes=calibration.notes,
                 per_level=calibration.per_level,
             )
+            patches = calibration.patches()
+            if apart := self._has_parts(plan, patches):
+                plan = replace(plan, observation=replace(plan.observation, linear=True))
+            else:
+                plan = with_photon_noise(plan, patches)
             plan = self.describe(self.with_sample(plan, calibration), prior)
-            if settings.likelihood:
+            if apart:
+                plan = self._in_parts(plan, observation, settings, prior)
+            elif settings.likelihood:
                 plan = with_own_likelihood(plan, calibration.sample)
-            elif settings.noise is None:
-                plan = self.with_noise(plan, _patches(calibration, plan))
+            elif settings.noise is None and plan.settings.noise_model != "photon":
+                plan = self.with_noise(plan, _for_noise(patches, calibration, plan))
             plans.append(plan)
         return plans
+
+    def _has_parts(self, plan: Plan, patches: Array) -> bool:
+        """Whether the image is a mosaic, or has channels that are best restored one by one."""
+        observation, settings = plan.observation, plan.settings
+        if len(observation.values.shape) == 3:
+            if settings.mosaic:
+                raise InputError(f"a Bayer mosaic has one channel, and {observation.name} has 3")
+            open_ = is_noise_open(plan) and not observation.grey
+            return parts.has_own_numbers(settings) or (open_ and are_separate(patches))
+        mosaic = settings.mosaic
+        if mosaic is None:
+            mosaic = bool(observation.bayer) or (not observation.lossy and is_mosaic(patches))
+        if mosaic and not self.takes_mosaics:
+            raise InputError(
+                f"{observation.name} is a Bayer mosaic, whose colours --task {settings.task} would "
+                "mix: demosaic it first, or pass --no-mosaic (mosaic=False) to take it as grey"
+            )
+        if not mosaic and parts.has_own_numbers(settings):
+            raise InputError(f"{observation.name} has one channel, so its noise takes one number")
+        return mosaic and min(observation.shape) > 1
+
+    def _in_parts(self, plan: Plan, read: Observation, given: Settings, prior: Prior) -> Plan:
+        """The parts share the operator of `plan`. Each has its own levels and noise."""
+        if plan.settings.kernel is not None:
+            given = replace(given, kernel=plan.settings.kernel, kernel_size=None)
+        pairs = (parts.part_of(read, given, number) for number in range(parts.count_of(read)))
+        found = [self.estimate([part], settings, prior)[0] for part, settings in pairs]
+        # The whole has a noise level too, by which the model is chosen.
+        return parts.joined(plan.choosing(noise=max(x.settings.noise or 0 for x in found)), found)
 
     def with_sample(self, plan: Plan, calibration: Calibration) -> Plan:
         """Estimate what `describe` needs from the patches that calibration has drawn."""
@@ -62,6 +107,8 @@ class OpticalTask(Task):
         """`observed` is finite, from black at 0 to white at 1. Iterates have the result's size."""
 
     def solve(self, tile: Tile, prior: Prior) -> Solving:
+        if tile.plan.parts:
+            return parts.solve_parts(tile, lambda part: self.solve(part, prior))
         observation, values = tile.plan.observation, tile.values
         (observed,), (defects,) = observation.screened(values[None])
         holes = holes_of(observed) & ~defects
@@ -81,6 +128,7 @@ class OpticalTask(Task):
 
         def result(x: Array) -> Array:
             x = observation.denormalised(x.astype(values.dtype, copy=False))
+            x = _storable(x, tile) if observation.linear and observation.full_scale > 1 else x
             x = np.repeat(x[..., None], 3, 2) if observation.grey else x
             if kept is None or not kept.any():
                 return x
@@ -115,7 +163,29 @@ class OpticalTask(Task):
         """What the operator makes of a clean image."""
 
 
-def _patches(calibration: Calibration, plan: Plan) -> Array:
-    if plan.observation.overlays:
-        return without_holes(draw_sample(plan.observation, to_edges=True).patches)
-    return replace(calibration, observation=plan.observation).patches()
+def _for_noise(patches: Array, calibration: Calibration, plan: Plan) -> Array:
+    """The calibration's `patches`, less what has since been set aside or is far too bright."""
+    observation = plan.observation
+    if observation.overlays:
+        patches = without_holes(draw_sample(observation, to_edges=True).patches)
+    elif observation.defect_test != calibration.observation.defect_test:
+        patches = replace(calibration, observation=observation).patches()
+    glaring = observation.peak > FAR_ABOVE and len(patches)
+    return without_glare(patches, FAR_ABOVE) if glaring else patches
+
+
+def _storable(x: Array, tile: Tile) -> Array:
+    """Linear data that keeps its light as whole numbers: a sharpened star may pass the largest, and
+    rounding would shift the mean of a few photons."""
+    observation, settings = tile.plan.observation, tile.plan.settings
+    x, steps = light.spilled(x, 1), observation.full_scale
+    if not settings.gain:
+        return x
+    variance = settings.gain * (x * steps - settings.offset) + settings.read_noise**2
+    scale = observation.grid.scale
+    places = (
+        range(scale * at.window.start, scale * at.window.stop) for at in (tile.down, tile.across)
+    )
+    return np.where(variance < _FAINT, light.dithered(x * steps, *places) / steps, x).astype(
+        x.dtype
+    )
