@@ -33,7 +33,8 @@ def _for_csv(text: str) -> str:
 def _spread(name: str, values: Sequence[float]) -> Record:
     """The mean under `name` and, where there is one, the standard deviation under `name`_sd."""
     varies = len(values) > 1 and all(map(math.isfinite, values))
-    return {name: sum(values) / len(values)} | ({f"{name}_sd": stdev(values)} if varies else {})
+    mean: Record = {name: sum(values) / len(values)}
+    return mean | ({f"{name}_sd": stdev(values)} if varies else {})
 
 
 def record(row: Row, others: Iterable[Row] = ()) -> Record:

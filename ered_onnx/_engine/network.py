@@ -56,6 +56,7 @@ class Network:
         self._int8 = int8 and bool(self._calibration.peaks)
         # Without TF32, cuDNN is denied the tensor cores in half precision too.
         self._tf32 = reduced or self.info.precision == "fp16"
+        self._int8_graph: Path | None
         self._int8_graph, self.int8_from = shipped_int8(path) or (None, self._calibration.sigmas)
         #: Whether `despeckle` has an int8 form.
         self.despeckles_quantised = int8 and self.info.architecture == "SpeckleNet"

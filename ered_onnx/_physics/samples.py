@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ered_onnx._lazy import lazy
 from ered_onnx._types import Array
 from ered_onnx.likelihoods import Gaussian, Likelihood
 
@@ -59,7 +58,7 @@ class Samples:
 
     def prox(self, weight: float) -> Callable[[Array], Array]:
         """From a point to the z that minimises value(z) + weight/2 · ‖z − point‖²."""
-        each = weight if self.weights is None else weight * self._inverse_weights
+        each = weight if self.weights is None else weight / self._positive_weights()
 
         def nearest(point: Array) -> Array:
             z = self.likelihood.prox(point, self.observed, each)
@@ -69,8 +68,7 @@ class Samples:
 
         return nearest
 
-    @lazy
-    def _inverse_weights(self) -> Array:
-        """Finite in a hole too, so that no formula meets infinity."""
+    def _positive_weights(self) -> Array:
+        """Above 0 in a hole too, so that no formula meets infinity."""
         assert self.weights is not None
-        return 1 / np.maximum(self.weights, 1e-10, dtype=self.observed.real.dtype)
+        return np.maximum(self.weights, 1e-10, dtype=self.observed.real.dtype)

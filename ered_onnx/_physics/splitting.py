@@ -83,17 +83,22 @@ def split(
     if pixels is None or penalty.chroma is not None or len(parts) == 1:
         return _admm(operator, samples, pixels, point, penalty, start, effort)
 
-    def alone(channel: tuple[Padded, slice]) -> State:
+    result = State(*map(np.empty_like, start))
+
+    def alone(channel: tuple[Padded, slice]) -> None:
         def cut(planes: Array) -> Array:
             return planes[channel[1]] if len(planes) > 1 else planes
 
-        own = Pixels(pixels.curve, cut(np.atleast_3d(pixels.lowest).astype(point.dtype)))
+        own = Pixels(
+            pixels.curve, cut(np.atleast_3d(pixels.lowest).astype(point.dtype, copy=False))
+        )
         arguments = (own, cut(point), penalty, State(*map(cut, start)), effort)
-        return _admm(channel[0], samples.rearranged(cut), *arguments)
+        ended = _admm(channel[0], samples.rearranged(cut), *arguments)
+        for whole, part in zip(result, ended, strict=True):
+            whole[channel[1]] = part
 
-    threaded = point[0].size >= _THREADED_FROM
-    states = side_by_side(alone, parts) if threaded else map(alone, parts)
-    return State(*map(np.concatenate, zip(*states, strict=True)))
+    side_by_side(alone, parts) if point[0].size >= _THREADED_FROM else list(map(alone, parts))
+    return result
 
 
 def _admm(

@@ -31,6 +31,7 @@ class Steps:
     def __init__(self, problem: "Problem") -> None:
         self._problem, self._padded = problem, problem.operator.padded
         self._state: State | None = None
+        self._ndim = 0  # of x
 
     def initial(self, weight: float, smoothness: float, chroma: float) -> Array:
         """A smooth least-squares solution."""
@@ -47,12 +48,13 @@ class Steps:
             return problem.start()
         # The least-squares step is a fair start, above all in the margin, where ADMM is slow.
         point = problem.start()
+        point, self._ndim = padded.latent(point), point.ndim
         if problem.pixelwise:
             initial = self.initial(*numbers) if initial is None else initial
             x, z, multiplier = problem.cold(padded.latent(initial).clip(0, problem.brightest))
             del initial
-            z = problem.padded_samples.prox(_FITTED)(z)
-            start = State(smoothed(x, 2), z, multiplier)
+            x, z = smoothed(x, 2), problem.padded_samples.prox(_FITTED)(z)
+            start = State(x, z, multiplier)
         else:
             x = problem.least_squares().first_guess(*numbers)
             start = self._after(x, problem.guess)
@@ -60,8 +62,8 @@ class Steps:
 
     def prox(self, point: Array, weight: float, smoothness: float, chroma: float) -> Array:
         problem, numbers = self._problem, (weight, smoothness, chroma)
+        near, self._ndim = self._padded.latent(point), point.ndim
         if problem.pixelwise:
-            near = self._padded.latent(point)
             start = self._state._replace(x=near) if self._state else problem.cold(near)
         elif problem.pointwise:
             return problem.prox(point, weight)
@@ -71,7 +73,7 @@ class Steps:
             descent = -problem.samples.gradient(z)
             x = point + problem.least_squares().correction(descent, *numbers)
             start = self._after(x, z + descent)
-        return self._step(point, numbers, start, 1)
+        return self._step(near, numbers, start, 1)
 
     def _after(self, x: Array, observed: Array) -> State:
         """The state at which a least-squares fit to `observed` has ended with x."""
@@ -80,18 +82,18 @@ class Steps:
         inside = padded.measured(np.ones_like(observed, bool), "constant")
         return State(x, z, inside * (padded.measured(observed) - z))
 
-    def _step(self, point: Array, numbers: Sequence[float], start: State, later: int) -> Array:
-        problem, (weight, smoothness, chroma) = self._problem, numbers
+    def _step(self, near: Array, numbers: Sequence[float], start: State, later: int) -> Array:
+        """`near` is the point, as padded planes."""
+        problem, (weight, smoothness, chroma), self._state = self._problem, numbers, None
         if problem.pixelwise:
             penalty = Penalty(float(weight + _SMOOTHNESS_AS_WEIGHT[later] * smoothness))
         else:
-            colour = point.ndim == 3 and problem.operator.takes_chroma
+            colour = self._ndim == 3 and problem.operator.takes_chroma
             penalty = Penalty.of(weight, smoothness, chroma, colour)
         if problem.efforts:
             effort = problem.efforts[later]
         else:
             effort = until_converged(penalty, problem.operator.squared_norm(), *_GOOD_ENOUGH)
-        near = self._padded.latent(point)
         state = problem.split(near, penalty, start, effort, problem.pixelwise)
         self._state = state if problem.pixelwise else None
-        return self._padded.image(state.x, point.ndim)
+        return self._padded.image(state.x, self._ndim)

@@ -15,6 +15,8 @@ TILE = 1216
 # Two tiles of an optical image are solved at once, so they are smaller, unless the image has so
 # few pixels that it can be taken whole.
 _OPTICAL_TILE, _WHOLE = 800, 1_600_000
+# Deblurring's data step needs many arrays, so its tiles are smaller still, if their overlap allows.
+_DEBLURRING_TILE, _NARROW = 640, 80
 _BAND = 40_000_000  # values in a row of tiles; a very wide image gets flatter tiles
 _NEAR = 48  # pixels. A network's receptive field is weak beyond this radius, and counts a third
 
@@ -64,8 +66,11 @@ def layout(plan: Plan, task: Task, info: ModelInfo, on_gpu: bool = False) -> lis
     settings, shape, scale = plan.settings, plan.observation.shape, plan.observation.grid.scale
     if not task.pictorial:
         return [[Span(range(side), range(side))] for side in shape[:2]]
-    large = not task.radar and math.prod(shape[:2]) * scale**2 > _WHOLE
-    usual = plan.tile_side or (_OPTICAL_TILE if large else TILE)
+    usual = plan.tile_side or TILE
+    if not task.radar and math.prod(shape[:2]) * scale**2 > _WHOLE:
+        deblurring = settings.kernel is not None and scale == 1
+        narrow = deblurring and overlap(plan, task, info) <= _NARROW
+        usual = _DEBLURRING_TILE if narrow else _OPTICAL_TILE
     side = max((settings.tile or usual) // scale, 1)
     row = math.prod(plan.observation.result_shape[1:]) * scale
     rows = side if plan.tile_side else _BAND // row

@@ -63,7 +63,7 @@ def observed(row: Row, clean: Array, kernel: Array) -> Array:
 
 
 def score(path: Path, clean: Array) -> float:
-    result, inner = np.float32(cv2.imread(str(path)))[..., ::-1] / 255, np.s_[BORDER:-BORDER]
+    result, inner = np.asarray(cv2.imread(str(path)), "f4")[..., ::-1] / 255, np.s_[BORDER:-BORDER]
     corner, found = (np.ascontiguousarray(x[:700, :700, 1]) for x in (clean, result))
     left, top = cv2.minMaxLoc(cv2.matchTemplate(found, corner[inner, inner], cv2.TM_SQDIFF))[2]
     clean = clean[inner, inner]

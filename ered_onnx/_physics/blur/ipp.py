@@ -73,7 +73,7 @@ def inverse(spectrum: Array, sides: tuple[int, int]) -> Array:
     """`numpy.fft.irfft2(spectrum, sides)`. It may overwrite `spectrum`."""
     import cv2
 
-    (rows, cols), spectrum = sides, np.require(spectrum, requirements="CW")
+    (rows, cols), spectrum = sides, np.require(spectrum, requirements=("C", "W"))
     packed = spectrum.view(spectrum.real.dtype)[..., 1 : cols + 1]
     for column in (0, -1):
         numbers = spectrum[..., column].copy().view(packed.dtype)
