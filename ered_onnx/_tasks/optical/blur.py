@@ -98,8 +98,9 @@ class BlurTask(OpticalTask):
 
     def context(self, plan: Plan, sight: int) -> int:
         kernel = plan.settings.kernel
-        sight += light.REACH * plan.observation.linear
-        return sight + max(*kernel.shape[:2], inverse_reach(kernel, plan.noise))
+        # The two spread a disturbance independently, so their reaches add as widths of blurs do.
+        reach = max(*kernel.shape[:2], inverse_reach(kernel, plan.noise))
+        return math.ceil(math.hypot(sight, reach)) + light.REACH * plan.observation.linear
 
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
         plan, settings = tile.plan, tile.plan.settings
