@@ -14,7 +14,7 @@ from ered_onnx._types import Array, Denoise
 _BEYOND = 0.3  # how far a network may look past black and white, besides the noise
 _LARGEST_CHANGE = 6.0  # in σ
 _WINDOW = 7
-_BROAD = 7  # the side of the smallest area that is lowered
+_BROAD = 5  # the side of the smallest area that is lowered
 
 
 def _slack(sigma: Tensor) -> Tensor:
@@ -70,7 +70,8 @@ def at_any_range(denoise: Denoise) -> Denoise:
         if image.max() <= top:
             return denoise(image, sigma)
         plain = np.ascontiguousarray(image, np.float32)
-        base = cv2.blur(cv2.erode(plain, np.ones((_BROAD + 2, _BROAD + 2))), (_BROAD, _BROAD))
+        square = np.ones((_BROAD, _BROAD), np.uint8)
+        base = cv2.blur(cv2.dilate(cv2.erode(plain, square), square[2:, 2:]), (3, 3))
         seen = image - (np.maximum(base - 1, 0) + 0.4 * (4 * (base - 1 + 2 * sigma)).clip(0, 1))
         kept = cv2.blur((seen > top).astype(np.float32), (3, 3))
         seen = np.minimum(seen, top)

@@ -1,9 +1,11 @@
 """Fit what photon noise changes in the schedule of deblurring, on drawn cells and photographs.
 
 A coordinate search raises the gain over Richardson-Lucy at its best step, and counts a loss twice.
+With --denoising it scores a grid of the two numbers of `_solvers/two_scales.py` instead.
 """
 
 import argparse
+from itertools import cycle, product
 from pathlib import Path
 
 import cv2
@@ -11,7 +13,9 @@ import numpy as np
 from PIL import Image
 
 import ered_onnx
+from ered_onnx._physics.stabiliser import Anscombe
 from ered_onnx._solvers import schedule
+from ered_onnx._solvers.two_scales import at_two_scales
 from ered_onnx._types import Array
 from toolkit.drawn_scenes import draw_cells
 from toolkit.photon_cases import PhotonCase
@@ -43,12 +47,32 @@ def draw_cases(folder: Path, count: int) -> list[PhotonCase]:
     return cases
 
 
+def score_two_scales(cases: list[PhotonCase], denoiser: ered_onnx.Denoiser) -> None:
+    """The scenes are blurred, as finely sampled ones are, and have 8 to 80 photons at the peak."""
+    rng, pairs = np.random.default_rng(0), []
+    for case, photons in zip(cases, cycle((8, 25, 80))):
+        scene = cv2.filter2D(case.clean - case.offset, -1, case.kernel)
+        scene *= photons / scene.max()
+        pairs.append((scene, rng.poisson(scene.clip(0)).astype(np.float32)))
+    for weight, told in [(0, 1), *product((0.35, 0.5, 0.65), (0.92, 0.96, 1))]:
+        denoise, errors = at_two_scales(denoiser, weight, told), []
+        for scene, counts in pairs:
+            curve = Anscombe.of(1, 0, 1.5 * counts.max())
+            result = curve.mean_light(denoise(curve.encode(counts), curve.level))
+            errors.append(np.mean((result - scene) ** 2) / scene.max() ** 2)
+        print(f"weight {weight}, told {told}: {-10 * np.log10(errors).mean():.2f} dB")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument("-o", "--output", type=Path, default="photon_schedule.json")
+    parser.add_argument("--denoising", action="store_true")
     arguments = parser.parse_args()
     cases, denoiser = draw_cases(arguments.data / "tuning", 18), ered_onnx.Denoiser(threads=1)
+    if arguments.denoising:
+        score_two_scales(cases, denoiser)
+        return
     rivals, change = np.array([case.richardson_lucy() for case in cases]), schedule.photon_change()
 
     def score(tried: Array) -> float:

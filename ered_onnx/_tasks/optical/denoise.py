@@ -15,6 +15,7 @@ from ered_onnx._records.tile import Tile
 from ered_onnx._solvers import annealing
 from ered_onnx._solvers.equivariant import equivariant_means
 from ered_onnx._solvers.safeguards import at_any_range
+from ered_onnx._solvers.two_scales import at_two_scales
 from ered_onnx._tasks.methods import Iterates, finished, group_size, partly_quantised, posed, solver
 from ered_onnx._tasks.optical.task import OpticalTask
 from ered_onnx._tasks.prior import Prior
@@ -87,6 +88,8 @@ class Denoising(OpticalTask):
         ):
             denoise = partly_quantised(prior, plan, observed, sigma)
 
+        if plan.stabiliser and prior.network:
+            denoise = at_two_scales(denoise)
         if plan.observation.linear:
             denoise = at_any_range(denoise)
 

@@ -76,7 +76,9 @@ def joined(whole: Plan, parts: Sequence[Plan]) -> Plan:
     for name, *values in zip(PHOTON_NUMBERS, *each, strict=True):
         numbers[name] = tuple(values)
     colour = len(parts) == 3
-    plan = replace(whole, parts=tuple(parts)).noting(_CHANNELS if colour else _MOSAIC)
+    # A tile brings its parts their values, and must not drag the whole image along.
+    bare = (replace(x, observation=x.observation.holding(np.empty((0, 0)))) for x in parts)
+    plan = replace(whole, parts=tuple(bare)).noting(_CHANNELS if colour else _MOSAIC)
     plan = plan.choosing(**numbers, noise_model="photon", mosaic=None if colour else True)
     found = [name for name in PHOTON_NUMBERS if getattr(whole.settings, name) is None]
     return replace(plan, estimated=(*plan.estimated, *found))

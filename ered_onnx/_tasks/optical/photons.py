@@ -3,7 +3,8 @@
 import math
 from dataclasses import replace
 
-from ered_onnx._measures.defects import rough_noise
+import numpy as np
+
 from ered_onnx._measures.levels import bulk_extent
 from ered_onnx._measures.noise_curve import NoiseCurve, estimate_noise_curve
 from ered_onnx._physics.stabiliser import Anscombe, Rescaled
@@ -12,6 +13,8 @@ from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 from ered_onnx.likelihoods import PoissonGaussian
+
+_HEADROOM = 1.25  # above the brightest of the observation, for what deconvolution adds to it
 
 
 def _is_stated(settings: Settings) -> bool:
@@ -84,8 +87,10 @@ def _with_likelihood(
     """Also the noise level after the Anscombe transform, whose white is the scene's own."""
     slope = noise.gain / span
     intercept = (noise.read_noise**2 + noise.gain * (black - noise.offset)) / span**2
-    white = bulk_extent(patches, rough_noise(patches)).high if patches.size else 1
-    curve = Anscombe.of(slope, intercept, white if 0 < white < 1 else 1)
+    curve = Anscombe.of(slope, intercept)
+    if patches.size:
+        high = bulk_extent(curve.encode(patches), curve.level).high
+        curve = Anscombe.of(slope, intercept, float(curve.decode(np.array(_HEADROOM * high))))
     test = plan.observation.defect_test
     assert test
     observation = replace(plan.observation, linear=True, defect_test=replace(test, gain=slope))
