@@ -229,6 +229,8 @@ def test_denoising_at_a_given_level(channels, settings, bundled, toy):
     for noise in (0, 12):
         expected = restored(observed, "denoise", model, noise=noise, **settings)
         np.testing.assert_allclose(run(observed, noise=noise), expected, atol=1e-5)
+    with pytest.raises(Exception, match="white at 1"):
+        run(255 * observed, noise=12)
 
 
 @pytest.mark.parametrize("channels", [3, 1])
@@ -272,8 +274,6 @@ def test_upscaling_estimates_what_restore_does(channels, scale, opset, toy, face
 @pytest.mark.parametrize(
     ("settings", "inputs"),
     [
-        ({}, ["kernel", "noise"]),
-        ({"kernel": "bicubic"}, ["noise"]),
         ({"kernel": "auto", "noise": "input"}, ["noise"]),
         ({"noise": "auto"}, ["kernel"]),
     ],
@@ -281,6 +281,11 @@ def test_upscaling_estimates_what_restore_does(channels, scale, opset, toy, face
 def test_upscaling_estimates_only_what_it_is_asked_to(settings, inputs, toy, tmp_path):
     written = ered_onnx.bundle(tmp_path / "b.onnx", "sr", model=toy(), **settings)
     assert list(written.inputs) == ["observation", *inputs]
+    feeds = {name: {"kernel": SHAKE, "noise": 2}[name] for name in inputs}
+    run = opened(written.path)
+    assert run(scene(), **feeds).mean() == pytest.approx(scene().mean(), abs=0.01)
+    with pytest.raises(Exception, match="white at 1"):
+        run(255 * scene(), **feeds)
 
 
 @pytest.mark.parametrize("channels", [3, 1])

@@ -305,7 +305,7 @@ def test_it_answers_while_it_works_and_can_be_cancelled(page):
 
 
 def test_upscaling_grey_by_keyboard_on_a_narrow_screen_matches_restore(page, face):
-    small = observed(face[:48, :60, 1], "sr", scale=3, noise=1)
+    small = observed(face[:96, :99, 1], "sr", scale=3, noise=1)
     name = "<img src=x onerror=alert(1)>" + "long" * 30
     Image.fromarray(small).save(page.folder / f"{name}.png")
     page.setViewportSize({"width": 320, "height": 640})

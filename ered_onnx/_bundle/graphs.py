@@ -26,6 +26,7 @@ from ered_onnx._types import Array
 OBSERVATION, RESTORED = "observation", "restored"
 ESTIMATED_NOISE, ESTIMATED_KERNEL = "estimated_noise", "estimated_kernel"
 _KERNEL = ("kernel_height", "kernel_width")
+_BRIGHTEST_MEAN = 2
 
 
 def _input_or_constant(graph: Graph, name: str, fixed: Any, shape: Sequence[int | str]) -> Value:
@@ -49,10 +50,14 @@ def _normalised(xp: GraphArrays, kernel: Value) -> Value:
     return kernel
 
 
-def _observed(graph: Graph, channels: int) -> Value:
-    """The image input, as C×H×W planes."""
+def _observed(graph: Graph, channels: int, needs_white: bool) -> Value:
+    """The image input, as C×H×W planes. Estimates and tone curves need its white to be at 1."""
     planes = graph.input(OBSERVATION, ["height", "width", channels]).transpose(2, 0, 1)
-    return planes.checked(planes.finite(), "the observation holds NaN or infinity")
+    planes = planes.checked(planes.finite(), "the observation holds NaN or infinity")
+    if not needs_white:
+        return planes
+    plausible = planes.map("ReduceMean", keepdims=0) < _BRIGHTEST_MEAN
+    return planes.checked(plausible, "the observation must have white at 1, not at 255")
 
 
 def _noise(graph: Graph, fixed: float | None) -> Value:
@@ -74,7 +79,7 @@ def denoising_graph(
 ) -> Graph:
     """A noise level that is None becomes an input, unless it is to be `estimated`."""
     graph, count = Graph(settings.task), settings.iterations or 1
-    xp, observed = GraphArrays(graph), _observed(graph, channels)
+    xp, observed = GraphArrays(graph), _observed(graph, channels, needs_white=True)
     draws = TransformDraws(str(settings.transform), settings.seed, count)
     once = _denoiser(xp, network, channels, guarded)
 
@@ -106,7 +111,8 @@ def blur_graph(
     """
     assert settings.iterations
     graph, scale = Graph(settings.task), settings.scale or 1
-    xp, observed = GraphArrays(graph), _observed(graph, channels)
+    xp, curve = GraphArrays(graph), tone.named(settings.tone_curve or "none")
+    observed = _observed(graph, channels, needs_white=bool(estimated) or not curve.linear)
     if estimator:
         found, level = estimate_reduction(estimator, observed, scale)
     if kernel is None:
@@ -128,7 +134,7 @@ def blur_graph(
         stage_at=lambda index: schedule.stage(xp, table[index], features, noise),
         count=settings.iterations,
     )
-    if (curve := tone.named(settings.tone_curve or "none")).linear:
+    if curve.linear:
         restored = solve(Deconvolution(blur, observed, opponent=channels > colours), denoise)
     else:
         camera = CameraDeconvolution(xp, blur, observed, curve, noise)

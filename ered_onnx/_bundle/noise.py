@@ -4,6 +4,7 @@ This follows `_measures/camera_noise.py` and `_physics/whitening.py`, on C×H×W
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,8 @@ class EstimatedNoise:
         self._colours = OPPONENT if channels == 3 else np.eye(1)
         opponent, side = 255 * xp.mix(self._colours, planes.clip(-2, 3)), blocks.SIDE
         drawn = evenly(draw_patches(opponent, side, side, side // 2, _BLOCKS), xp.integer(_BLOCKS))
-        features = blocks.describe(Traced(drawn, (_BLOCKS, channels, side, side)))
+        traced: Any = Traced(drawn, (_BLOCKS, channels, side, side))
+        features = blocks.describe(traced)
         logs = camera_noise.network(features[None], camera_noise.fitted_weights())
         odds, finest, spectrum, curve = (x[0].value.exp() for x in logs)
         small = planes.shape[1] * planes.shape[2] < _THUMBNAIL

@@ -37,7 +37,7 @@ FORMAT_VERSION = 1
 PREFIX = contract.PREFIX + "bundle."
 _NO_BLUR = ((1,),)
 # Placeholders for what is known only at run time. The defaults, the model included, follow them.
-_PLACEHOLDERS = {"kernel": _NO_BLUR, "noise": 5, "looks": 1, "correlation": 0}
+_PLACEHOLDERS: dict[str, Any] = {"kernel": _NO_BLUR, "noise": 5, "looks": 1, "correlation": 0}
 _WORDS = {"kernel": ("auto",), "noise": ("input", "auto"), "correlation": ("input",)}
 
 
@@ -127,7 +127,8 @@ def _despeckling(
     """The graph, its settings, and the second model that it holds, if any."""
     pairs = (0, 0.5) if "correlation" in later else (asked.correlation,) * 2
     white, other = (_planned(asked, prior, correlation=pair) for pair in pairs)
-    settings = replace(white.settings, **dict.fromkeys(later))
+    unknown: dict[str, Any] = dict.fromkeys(later)
+    settings = replace(white.settings, **unknown)
     calls = (white.settings.iterations or 1, other.settings.iterations or 1)
     second = prior.second if white.polished else None
     polisher = _inlined(second, winograd, "second/")[0] if second else None
@@ -228,7 +229,8 @@ def bundle(
     if any(same_file(path, name) for name in read):
         raise InputError(f"{path} is an input, and is never overwritten")
     check_writable(path)
-    given = {"kernel": kernel, "noise": noise, "looks": looks, "correlation": correlation}
+    given: dict[str, Any] = {"kernel": kernel, "noise": noise}
+    given |= {"looks": looks, "correlation": correlation}
     # Those are not inputs with a default value: ONNX Runtime for Node ignores what is fed to such.
     later = _at_run_time(task, given)
     given |= {"correlation": 0} if radar and correlation is None else {}

@@ -88,3 +88,7 @@ def command(output: Path, **settings: Any) -> None:
     say(f"wrote {output} ({megabytes:.1f} MB) with {written.model}")
     ports = (f"{name} [{', '.join(map(str, shape))}]" for name, shape in written.inputs.items())
     say(f"float32 inputs: {', '.join(ports)}")
+    if settings["task"] == "sr" and settings["kernel"] is None:
+        say("with --kernel auto it would take the image alone, and estimate the rest")
+    if settings["task"] == "deblur" and settings["tone_curve"] is None:
+        say("it is linear: a camera's photographs need --tone-curve srgb")
