@@ -32,6 +32,7 @@ _NEARLY_FLAT = 2.0  # and photon noise may have this much, as after resampling
 # By how much a line's misfit, in squared errors, must beat a constant's: in linear data, where
 # photon noise is expected; in other images; and where the spectrum gives it no support.
 _EXPECTED, _CLEARLY_BETTER, _DECISIVE = 5.0, 12.0, 40.0
+_UNDER_NO_LIGHT = 2.5  # photons
 _LEAST_GROWTH = 1.4  # of the variance, from the darkest bin to the brightest
 
 
@@ -154,5 +155,10 @@ def estimate_noise_curve(
     grows = misfit_of_constant - misfit > max(needed, misfit)
     _, found, intercept = _line(every, slope)
     darkest, median = float(every.means[0]), float(np.median(means))
+    # No value lies far under the light at which the variance vanishes, but a line may say so.
+    highest = float(np.quantile(blocks[::4], 0.001)) + _UNDER_NO_LIGHT * found
+    if -intercept > found * highest and median > highest:
+        found = slope or (found * median + intercept) / (median - highest)
+        intercept = -found * highest
     usual = found * max(median, darkest) + intercept if grows else constant
     return NoiseCurve(found, intercept, darkest, median, usual, judged.colour < _FLAT, bool(grows))

@@ -5,7 +5,7 @@ import numpy as np
 from ered_onnx._measures.noise_curve import estimate_noise_curve
 from ered_onnx._types import Array
 
-_UNLIKE = 2.0  # a ratio of two channels' noise variances that one denoising cannot serve
+_UNLIKE = 1.5  # a ratio of two channels' noise variances that one denoising cannot serve
 _RELATED = 0.35  # the mean correlation of the channels' edges, which is near 0.9 in photographs
 _CELL, _WINDOW = 4, 32
 _PATTERNED = 40.0  # the power at a 2×2 pattern's frequency, over that at the frequencies around it

@@ -96,7 +96,7 @@ def _calibrated(
     page = replace(page, defect_test=DefectTest(SHARP_DETAIL, noise))
     # No photograph has its black anywhere but at zero, or values far above its white.
     offset = black != 0 and None in (settings.black, settings.white)
-    unbounded = offset or page.peak > FAR_ABOVE or (full_scale == 1 and white > 255)
+    unbounded = offset or page.peak > FAR_ABOVE or (full_scale == 1 and 4 < white != 255)
     stated = page.tone.curve if page.tone else None
     sparse = levels.is_sparse(page.normalised(patches[:32]), noise, page.peak)
     page = replace(page, linear=stated == "linear" if stated else unbounded or sparse)

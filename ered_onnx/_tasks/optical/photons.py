@@ -14,6 +14,9 @@ from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 from ered_onnx.likelihoods import PoissonGaussian
 
+#: A variance in stored steps, below which too little noise is left to make rounding unbiased.
+DITHERED = 9.0
+_COARSE = "so few photons need dithering in whole numbers: floats would be smoother"
 _HEADROOM = 1.25  # above the brightest of the observation, for what deconvolution adds to it
 
 
@@ -45,6 +48,7 @@ def _numbers(settings: Settings, curve: NoiseCurve, black: float, span: float) -
         vanishing = ((read_noise or 0) ** 2 - at_zero) / gain if gain else 0
         least = min(black + span * curve.darkest, 0) if read_noise is None else -math.inf
         offset = max(vanishing, least)
+        read_noise = read_noise or (0.0 if gain and vanishing > least else read_noise)
     if read_noise is None:
         read_noise = math.sqrt(max(at_zero + gain * offset, 0))
     return {"gain": gain, "offset": offset, "read_noise": read_noise}
@@ -78,6 +82,11 @@ def with_photon_noise(plan: Plan, patches: Array) -> Plan:
     level = numbers["read_noise"] / span
     if numbers["gain"]:
         plan, level = _with_likelihood(plan, PoissonGaussian(**numbers), patches, black, span)
+        usual = numbers["gain"] * (
+            black + span * (patches.mean() if patches.size else 1) - numbers["offset"]
+        )
+        if observation.full_scale > 1 and usual + numbers["read_noise"] ** 2 < DITHERED:
+            plan = plan.noting(_COARSE)
     return plan.choosing(noise=level / plan.per_level) if settings.noise is None else plan
 
 

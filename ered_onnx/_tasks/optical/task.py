@@ -19,14 +19,11 @@ from ered_onnx._tasks.likelihood import with_own_likelihood
 from ered_onnx._tasks.methods import Iterates
 from ered_onnx._tasks.optical import parts
 from ered_onnx._tasks.optical.calibration import FAR_ABOVE, Calibration, calibrate
-from ered_onnx._tasks.optical.photons import is_noise_open, with_photon_noise
+from ered_onnx._tasks.optical.photons import DITHERED, is_noise_open, with_photon_noise
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.task import Solving, Task
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
-
-# A variance in stored steps, below which too little noise is left to make rounding unbiased.
-_FAINT = 9.0
 
 
 class OpticalTask(Task):
@@ -186,6 +183,6 @@ def _storable(x: Array, tile: Tile) -> Array:
     places = (
         range(scale * at.window.start, scale * at.window.stop) for at in (tile.down, tile.across)
     )
-    return np.where(variance < _FAINT, light.dithered(x * steps, *places) / steps, x).astype(
+    return np.where(variance < DITHERED, light.dithered(x * steps, *places) / steps, x).astype(
         x.dtype
     )
