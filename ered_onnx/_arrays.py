@@ -57,10 +57,10 @@ class Arrays(Protocol):
         """`@`, for complex matrices with a side as long as an image's."""
 
     def rfft(self, planes: Tensor, length: Tensor) -> Tensor:
-        """Across, after padding with zeros to `length`."""
+        """The real FFT of each row, after padding with zeros to `length`."""
 
     def fft(self, planes: Tensor, length: Tensor) -> Tensor:
-        """Down, after padding with zeros to `length`. It may overwrite complex `planes`."""
+        """The FFT of each column, padded with zeros to `length`. It may overwrite `planes`."""
 
     def irfft(self, planes: Tensor, length: Tensor) -> Tensor: ...
     def ifft(self, planes: Tensor, length: Tensor) -> Tensor: ...
@@ -74,7 +74,7 @@ class Arrays(Protocol):
 
 @cache
 def fast_lengths() -> list[int]:
-    """Those with no prime factor above 11, up to a side that no image in memory has."""
+    """The lengths with a quick FFT: those with no prime factor above 11."""
     longest, lengths = 1 << 20, [1]
     for prime in (2, 3, 5, 7, 11):
         lengths = [n * prime**k for n in lengths for k in range(21) if n * prime**k <= longest]
@@ -155,7 +155,7 @@ class NumpyArrays(Eager):
         return mixed.view(planes.dtype)
 
     def product(self, left: Array, right: Array) -> Array:
-        """In real numbers and a few rows at a time, so that BLAS keeps to this thread."""
+        """The product in real numbers, a few rows at a time, so that BLAS keeps to this thread."""
         real, (*batch, rows, inner), cols = left.real.dtype, left.shape, right.shape[-1]
         both = np.stack([right, 1j * right], -2).reshape(*right.shape[:-2], 1, 2 * inner, cols)
         step = min(max(_ONE_THREAD // (4 * inner * cols), 2), rows)

@@ -70,7 +70,7 @@ def draw_sample(
     down, across = _starts(height, tall, to_edges), _starts(width, wide, to_edges)
     rng, lowest, highest, grey = np.random.default_rng(0), math.nan, math.nan, bool(channels)
     kept = np.empty((0, tall, wide, *channels), np.float32)
-    corners, lots = np.empty((0, 2), int), np.empty(0)
+    corners, keys = np.empty((0, 2), int), np.empty(0)
 
     def read(top: int) -> tuple[int, Array, Array]:
         tops = down[(down >= top) & (down < top + rows)]
@@ -82,20 +82,20 @@ def draw_sample(
         grey = grey and _is_grey(band)
         if not len(tops):
             continue
-        # Each patch draws a lot and the lowest lots stay, so the sample is even over the bands.
+        # Reservoir sampling: each patch gets a random key, and the lowest keys are kept.
         drawn = rng.random((len(tops), len(across)))
-        i, j = np.nonzero(drawn < (lots[-1] if len(lots) == MOST_PATCHES else 1))
+        i, j = np.nonzero(drawn < (keys[-1] if len(keys) == MOST_PATCHES else 1))
         cells = sliding_window_view(band, kept.shape[1:]).reshape(
             len(band) - tall + 1, -1, *kept.shape[1:]
         )
         patches = cells[tops[i] - top, across[j]]
         good = np.flatnonzero(useful(patches)) if len(patches) else i
-        lots = np.append(lots, drawn[i, j][good])
-        order = np.argsort(lots)[:MOST_PATCHES]
+        keys = np.append(keys, drawn[i, j][good])
+        order = np.argsort(keys)[:MOST_PATCHES]
         if len(kept):
             patches, good = np.concatenate([kept, patches]), len(kept) + good
         places = np.stack([tops[i], across[j]], 1)[good - len(kept)]
-        lots, corners = lots[order], np.concatenate([corners, places])[order]
+        keys, corners = keys[order], np.concatenate([corners, places])[order]
         kept = patches[np.append(np.arange(len(kept)), good)[order]]
     return Sample(float(lowest), float(highest), grey, kept, corners)
 

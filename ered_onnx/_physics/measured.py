@@ -1,4 +1,4 @@
-"""Telling a measured point-spread function from the way in which it was recorded.
+"""Cleaning a measured PSF of a camera's offset and noise, and of FFT order.
 
 Each test asks for clear evidence, because a kernel that is already right must stay as it is.
 """
@@ -75,7 +75,7 @@ def _background(plane: Array) -> tuple[float, float] | None:
 
 
 def _without(plane: Array, level: float, noise: float) -> Array:
-    """The spot alone. Far from it there is only noise, which would be taken for blur."""
+    """The PSF less its background, and 0 far from its spot, where noise would pass for blur."""
     from scipy import ndimage
 
     spot = plane - level

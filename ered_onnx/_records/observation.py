@@ -47,7 +47,7 @@ class Observation:
     peak: float = 1.0
     #: Whether the values are taken as proportional to light, with no white that bounds them.
     linear: bool = False
-    #: Whether three equal channels stand for one.
+    #: Whether the three channels are equal, and are restored as one.
     grey: bool = False
     #: A value that marks no-data, though the file does not declare it.
     marker: float | None = None
@@ -78,7 +78,7 @@ class Observation:
         return values
 
     def holding(self, values: Array) -> "Observation":
-        """The same of a window, whose values have been read."""
+        """A copy that holds these `values`, such as a window that has been read."""
         return replace(self, values=values)
 
     def normalised(self, values: Array) -> Array:
@@ -119,7 +119,10 @@ def holes_of(image: Array) -> Array:
 
 
 def filled(image: Array, holes: Array, mirror: bool) -> Array:
-    """Holes take their nearest shore, or its mirror image, which has the shore's noise too."""
+    """Fill each invalid pixel from the nearest valid one, or from its `mirror` image about that.
+
+    Mirroring continues the noise as well as the scene.
+    """
     from scipy.ndimage import distance_transform_edt
 
     source = distance_transform_edt(holes, return_distances=False, return_indices=True)[:, holes]

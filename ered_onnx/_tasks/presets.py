@@ -69,7 +69,7 @@ def _for_operator(settings: Settings, gain: float) -> tuple[float, float]:
 
 
 def _for_speckle(looks: float, correlation: float) -> tuple[float, float]:
-    """The same balance in log intensity, where the noise in ∇f is √L and has a long tail."""
+    """σ and λ in log intensity, where λσ must outweigh a noise in ∇f of √L, with a long tail."""
     sigma = 0.2 * log_deviation(looks) * (1 + 2.5 * correlation)
     return 255 * LOG_GAIN * sigma, (1.5 * math.sqrt(looks) + 2) * (1 + correlation) / sigma
 

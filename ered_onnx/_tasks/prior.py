@@ -56,11 +56,11 @@ class Prior:
             raise ModelError(
                 f"{self.network.name} only despeckles, with the fast method's defaults"
             )
-        #: Where the choice of models is ours, the one for images that follows the one for radar.
+        #: The Gaussian denoiser that polishes a despeckling, unless the user named a model.
         self.second = None
         if isinstance(inner, Denoiser) and inner._model is None and self.info.noise != "gaussian":
             self.second = inner._network()
-        #: Where the shipped models fail is known. Others are taken at their word.
+        #: Whether the safeguards apply. They were made for the shipped models alone.
         self.guarded = bool(self.network and self.network.file.path in shipped_models().values())
         self.calls, self.seconds = 0, 0.0
 
@@ -81,7 +81,7 @@ class Prior:
         return self._counted(network.denoise, image, sigma, quantised)
 
     def denoise_image(self, image: Array, sigma: float, quantised: bool = False) -> Array:
-        """The same for an image with black at 0 and white at 1, whatever it may show."""
+        """`denoise` with its safeguards, for an image with black at 0 and white at 1."""
         if self.guarded:
             return safely_on_host(partial(self.denoise, quantised=quantised), image, sigma)
         if self.in_colour and not self.network:

@@ -21,13 +21,13 @@ from ered_onnx.errors import InputError
 
 @dataclass(frozen=True)
 class Solving:
-    """A tile's problem on its way to a solution. All arrays cover the tile's whole window."""
+    """A tile's start and its lazy iterates. All arrays cover the tile's whole window."""
 
     start: Array
     iterates: Iterator[Array]
     #: From an iterate to the result, on the scale of the observation's values.
     result: Callable[[Array], Array]
-    #: Where the result stands for pixels that were not observed, if anywhere.
+    #: The mask of the result's pixels that were not observed, if there are any.
     holes: Array | None = None
     #: What the task itself measures, given the final result of the tile's core.
     inspect: Callable[[Array], Totals] = lambda core: Totals()
@@ -100,9 +100,9 @@ class Task(ABC):
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
         """Fill in the number of iterations."""
 
-    def context(self, plan: Plan, sight: int) -> int:
-        """The result's pixels that a tile needs around it, given those that a network sees."""
-        return sight
+    def context(self, plan: Plan, receptive_radius: int) -> int:
+        """The overlap that a tile needs, in the result's pixels, given the network's radius."""
+        return receptive_radius
 
     @abstractmethod
     def solve(self, tile: Tile, prior: Prior) -> Solving:

@@ -27,7 +27,7 @@ OVERSHOOT = 1.5  # of every sweep but the first and the last, which hastens the 
 
 
 def ringing(xp: Arrays, torus: Torus, penalty: Penalty, damping: Tensor) -> Tensor:
-    """How hard a first step's margin is: from 1 for a Gaussian to 6 for clean, straight motion.
+    """The effort that a first step's margin needs: 1 for a Gaussian, up to 6 for a straight line.
 
     Where a blur erases a frequency, B has a notch, and a narrow one rings for hundreds of pixels.
     The slopes of B give the width of its kernel. With less noise, and so a smaller penalty, the

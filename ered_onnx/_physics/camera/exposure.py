@@ -1,4 +1,4 @@
-"""From a camera's stored values to light: how much each sample saw, and how far to trust it."""
+"""A camera's stored values as samples of linear light, each with a weight."""
 
 from dataclasses import dataclass
 
@@ -120,7 +120,7 @@ def read_exposure(blur: PaddedBlur, camera: Camera, with_lamps: bool) -> Exposur
 
 
 def _darkest(blur: PaddedBlur, light: Array, curve: ToneCurve) -> Array:
-    """A bound on x that keeps ripples out of the shadows, and lets print on paper stay black."""
+    """A lower bound on x against ringing in the shadows, which still allows black print."""
     pedestal = curve.decode(np.array([_SHADOW / 4], light.dtype))
     # The harmonic mean follows the darkest of the samples that a pixel's light fell on.
     mean = 1 / np.maximum(blur.adjoint(1 / (np.maximum(light, 0) + pedestal)), 0.5) - pedestal

@@ -109,7 +109,7 @@ class _WindowedSteps:
 
 
 def camera_problem(blur: Blur, camera: Camera, lamps: bool) -> Problem:
-    """In windows, where that saves work."""
+    """A camera's data term: a `HighlightProblem` if that saves work, or else a `CameraProblem`."""
     if camera.curve.linear and blur.scale == 1 and not blur.periodic:
         windows = _windows(camera, 3 * max(blur.reach) + 8)
         cost = sum(math.prod(camera.observed[window].shape[:2]) + _SETUP for window in windows)

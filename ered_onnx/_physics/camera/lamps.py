@@ -22,7 +22,7 @@ _CROWDED = (0.25, 0.5)  # the same for the share of clipped samples that makes a
 
 
 def scene_light(blur: PaddedBlur, light: Array, seen: Array, clipped: Array, noise: float) -> Array:
-    """A rough deconvolution of `light` that is right about its lamps."""
+    """A Richardson-Lucy deconvolution of `light`, good enough to locate its lamps."""
 
     def one(channel: tuple[PaddedBlur, slice]) -> Array:
         own, part = channel

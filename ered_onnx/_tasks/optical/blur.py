@@ -96,11 +96,13 @@ class BlurTask(OpticalTask):
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
         return with_fitted_steps(plan, prior)
 
-    def context(self, plan: Plan, sight: int) -> int:
+    def context(self, plan: Plan, receptive_radius: int) -> int:
         kernel = plan.settings.kernel
         # The two spread a disturbance independently, so their reaches add as widths of blurs do.
         reach = max(*kernel.shape[:2], inverse_reach(kernel, plan.noise))
-        return math.ceil(math.hypot(sight, reach)) + light.REACH * plan.observation.linear
+        return (
+            math.ceil(math.hypot(receptive_radius, reach)) + light.REACH * plan.observation.linear
+        )
 
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
         plan, settings = tile.plan, tile.plan.settings
@@ -141,5 +143,5 @@ class BlurTask(OpticalTask):
 
 
 def _dimmed(denoise: Denoise, headroom: float) -> Denoise:
-    """A network pulls whatever is above white back to it, and that light would be lost."""
+    """The denoiser on the image divided by `headroom`, since a network clips what passes white."""
     return lambda image, sigma: denoise(image / headroom, sigma / headroom) * headroom

@@ -62,10 +62,10 @@ class Denoising(OpticalTask):
             return plan
         return _CameraPlan(**vars(plan), camera=camera)
 
-    def context(self, plan: Plan, sight: int) -> int:
-        sight += whitening.REACH if isinstance(plan, _CameraPlan) else 0
-        sight += light.REACH * plan.observation.linear
-        return 2 * sight if plan.settings.mosaic else sight
+    def context(self, plan: Plan, receptive_radius: int) -> int:
+        receptive_radius += whitening.REACH if isinstance(plan, _CameraPlan) else 0
+        receptive_radius += light.REACH * plan.observation.linear
+        return 2 * receptive_radius if plan.settings.mosaic else receptive_radius
 
     def for_fast(self, plan: Plan, prior: Prior) -> Plan:
         usual = annealing.LEVELS if plan.settings.likelihood else group_size(plan.settings)

@@ -27,7 +27,7 @@ from ered_onnx.errors import InputError
 
 
 class OpticalTask(Task):
-    #: Whether holes are filled with their shore's mirror image, noise and all, or with the shore.
+    #: Whether holes are filled by mirroring the valid pixels, or by repeating the nearest.
     mirrors_holes = False
     takes_mosaics = False
 

@@ -80,8 +80,8 @@ class Despeckling(Task):
         # A denoiser for images knows only white noise.
         return replace(plan, polished=bool(prior.second) and quality != "draft" and not correlated)
 
-    def context(self, plan: Plan, sight: int) -> int:
-        return max(sight, _LEVEL_REACH)
+    def context(self, plan: Plan, receptive_radius: int) -> int:
+        return max(receptive_radius, _LEVEL_REACH)
 
     def solve(self, tile: Tile, prior: Prior) -> Solving:
         plan, units = tile.plan, str(tile.plan.settings.sar)

@@ -121,8 +121,8 @@ class SeriesDespeckling(Despeckling):
         )
         return [plan]
 
-    def context(self, plan: Plan, sight: int) -> int:
-        return max(sight, REACH)
+    def context(self, plan: Plan, receptive_radius: int) -> int:
+        return max(receptive_radius, REACH)
 
     def solve(self, tile: Tile, prior: Prior) -> Solving:
         series = _SeriesTile(tile, prior)
