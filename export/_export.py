@@ -123,6 +123,8 @@ def export_checkpoint(
 
     Examples
     --------
+    >>> import torch
+    >>> from ered_onnx.export import export_checkpoint
     >>> from ered_onnx.export._architectures.ffdnet import FFDNet
     >>> torch.save(FFDNet(widths=(8, 8)).state_dict(), "untrained.pth")
     >>> export_checkpoint("untrained.pth", "untrained.onnx").info.architecture
@@ -195,6 +197,8 @@ def export_module(
 
     Examples
     --------
+    >>> from torch import nn
+    >>> from ered_onnx.export import export_module
     >>> class Smoother(nn.Module):
     ...     def forward(self, image, sigma):
     ...         return nn.functional.avg_pool2d(image, 3, 1, 1)

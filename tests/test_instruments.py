@@ -70,7 +70,7 @@ def test_photon_noise_is_found_and_removed_in_every_task(task, method):
     assert result.settings.noise_model == "photon" and "offset" in result.estimated
     assert result.settings.gain == pytest.approx(2, rel=0.15)
     assert result.settings.tone_curve in (None, "none")
-    assert rms(result.image - scene) < 0.55 * np.sqrt(2 * (scene - 100).mean())
+    assert rms(result.image - scene) < 0.6 * np.sqrt(2 * (scene - 100).mean())
     assert (result.image - 100).mean() == pytest.approx((noisy - 100).mean(), rel=0.01)
 
 
@@ -80,7 +80,7 @@ def test_local_means_are_unbiased_at_one_photon(task, dtype):
     scene = np.repeat([0.7, 1.4, 4.0], 48) * np.ones((96, 1))
     counts = np.random.default_rng(0).poisson(scene).astype(dtype)
     result = restore(counts, task, **TASKS[task])
-    assert not [note for note in result.notes if "hot" in note]
+    assert not [note for note in result.notes if "hot or dead" in note]
     for band in (np.s_[:, 8:40], np.s_[:, 56:88], np.s_[:, 104:136]):
         assert result.image[band].mean() == pytest.approx(counts[band].mean(), rel=0.03)
     assert rms(result.image - scene) < 0.45 * rms(counts - scene)

@@ -39,6 +39,7 @@ class Denoiser:
     Examples
     --------
     >>> import numpy as np
+    >>> from ered_onnx import Denoiser
     >>> noisy = np.random.default_rng(0).normal(0.5, 25 / 255, (32, 32, 3))
     >>> bool(Denoiser(device="cpu")(noisy, 25 / 255).std() < 5 / 255)
     True

@@ -32,6 +32,7 @@ class ModelHints:
 
     Examples
     --------
+    >>> from ered_onnx import ModelHints
     >>> dncnn = ModelHints(noise=25, predicts_noise=True)  # for Denoiser(path, hints=dncnn)
     """
 

@@ -84,7 +84,7 @@ def bulk_extent(patches: Array, noise: float) -> Extent:
     low, usual = np.quantile(_observed(patches[:, ::3, ::3]), (0.01, _BULK)).tolist()
     reach = max(_FENCE * (usual - low), _FENCE_IN_NOISE * noise)
     bright = patches > low + reach if reach else np.zeros(patches.shape, bool)
-    near = _near(bright if bright.ndim == 3 else bright.any(3))
+    near = _near(bright if bright.ndim == 3 else np.asarray(bright.any(3)))
     rest = _observed(patches[~near] if near.mean() < 0.8 else patches[~bright])
     low, high = np.quantile(rest, (_TAIL, 1 - _TAIL)).tolist()
     return Extent(low, high, noise)

@@ -62,7 +62,9 @@ class NoiseReading:
         # Three channels tell texture from white noise, and a blur has left none.
         if kernel is None and (lossy or patches.ndim == 3):
             white = min(white, _FINEST_ERROR * found.finest)
-        needed = {"white": 1, "camera": -1}.get(str(model), _certainty_needed(patches, certainty))
+        needed = {"white": 1, "photon": 1, "camera": -1}.get(
+            str(model), _certainty_needed(patches, certainty)
+        )
         return cls(255 * white, 255 * misfit, found.noise if found.probability > needed else None)
 
     @property

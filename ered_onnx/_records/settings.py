@@ -218,7 +218,9 @@ def _correlation(value: Any) -> tuple[float, float]:
 
 
 def _for_channels(name: str, least: float, value: Any) -> float | tuple[float, ...]:
-    several = hasattr(value, "__len__") and getattr(value, "ndim", 1) and not isinstance(value, str)
+    several = (
+        hasattr(value, "__len__") and getattr(value, "ndim", True) and not isinstance(value, str)
+    )
     numbers = [checked_number(name, x, float, least, 1e30) for x in (value if several else [value])]
     if len(numbers) not in (1, 3, 4):
         raise InputError(f"{flag(name)} takes one number, or one for each channel")

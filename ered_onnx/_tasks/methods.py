@@ -60,6 +60,21 @@ def _deviation(plan: Plan, light: Array) -> Array:
     return plan.noise * plan.stabiliser.tangent(plan.stabiliser.encode(light))[1]
 
 
+def _lower_bound(
+    plan: Plan, operator: Linear | None, observed: Array, radius: int
+) -> Array | float | None:
+    """On the values of x: the local sky, zero if no sample is negative, and the stabiliser's."""
+    curve, floor = plan.stabiliser, None
+    if operator and radius and plan.observation.linear:
+        floor = sky_floor(observed, partial(_deviation, plan), radius, operator)
+        zero = float(plan.observation.normalised(np.zeros(())))
+        if observed.min() >= zero and (curve or floor is not None):
+            floor = np.maximum(zero if floor is None else floor, zero, dtype=observed.dtype)
+    if curve is None:
+        return floor
+    return curve.lowest if floor is None else np.maximum(curve.encode(floor), curve.lowest)
+
+
 def posed(
     plan: Plan, operator: Linear | None, observed: Array, valid: Array | None, radius: int = 0
 ) -> Problem:
@@ -68,16 +83,9 @@ def posed(
     Linear data is kept above its local sky, if the operator's blur has a known `radius`.
     """
     samples = Samples.with_holes(observed, valid, plan.likelihood or LEAST_SQUARES)
-    curve, floor = plan.stabiliser, None
-    if operator and radius and plan.observation.linear:
-        floor = sky_floor(observed, partial(_deviation, plan), radius, operator)
-        zero = float(plan.observation.normalised(np.zeros(())))
-        if observed.min() >= zero and (curve or floor is not None):  # nor is the scene negative
-            floor = np.maximum(zero if floor is None else floor, zero, dtype=observed.dtype)
-    if curve or floor is not None:
-        if curve:
-            floor = curve.lowest if floor is None else np.maximum(curve.encode(floor), curve.lowest)
-        problem = Problem(operator, samples, curve or NONE, floor)
+    lowest = _lower_bound(plan, operator, observed, radius)
+    if lowest is not None:
+        problem = Problem(operator, samples, plan.stabiliser or NONE, lowest)
         problem.efforts = _EFFORTS if radius else ()
         return problem
     if plan.likelihood is None or plan.settings.operator is not None:

@@ -148,8 +148,8 @@ def cost(data: Path) -> None:
     """The least of three runs on a megapixel, and the peak of NumPy's memory."""
     scene = np.tile(read(data / "real/microscopy/confocal_BPAE_G_mean.png") / 255, (2, 2))
     for task, kernel in (("denoise", None), ("deblur", "gaussian:1.6"), ("sr", "gaussian:1.6")):
-        for name, noise in {"white": {"noise": 10}, "photon": {"gain": 0.01}}.items():
-            given: dict[str, Any] = {"kernel": kernel, **noise}
+        for name, setting, number in (("white", "noise", 10), ("photon", "gain", 0.01)):
+            given: dict[str, Any] = {"kernel": kernel, setting: number}
             observed, seconds = ered_onnx.degrade(scene.astype(np.float32), task, **given), []
             for _ in range(3):
                 began = time.perf_counter()

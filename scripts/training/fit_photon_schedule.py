@@ -24,7 +24,7 @@ SIDE = 112
 # The steps, the row and the feature of the entries that move together. The rows are σ, weight,
 # smoothness, chroma and memory. Feature 1 is the noise level.
 EVERY = [0, 1, 2]
-MOVES = [
+MOVES: list[list[tuple[list[int], int, int, float]]] = [
     *([(EVERY, 0, x, 1), (EVERY, 1, x, -1), (EVERY, 2, x, -1)] for x in (0, 1)),
     *([([step], 1, 0, 1), ([step], 2, 0, 1)] for step in EVERY),
     *([([step], 0, 0, 0.6)] for step in EVERY),

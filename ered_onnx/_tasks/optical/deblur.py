@@ -27,6 +27,7 @@ _GREY_ERROR, _COLOUR_ERROR = 0.06, 0.45
 _DOUBTED = 1.4  # times as much, where the estimate comes with a note
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
 _WEAK_NOISE = 3
+_CLEAR_ERROR = 1.2  # times the level of photon noise, above which the excess is the PSF's error
 _BARS = "the image has plain bars or a frame, which take no part and are kept as they are"
 _CAPTIONS = "the image has sharp lettering, which takes no part and is kept as it is"
 
@@ -92,6 +93,10 @@ class Deblur(BlurTask):
         # With an estimated kernel, its own error cannot be told from such noise.
         plan = replace(plan, smooth_noise=error is None and reading.white < level / 3)
         return plan.estimating(noise=round(level, 2)).noting(*reading.doubts())
+
+    def with_model_error(self, plan: Plan, patches: Array) -> Plan:
+        level, measured = plan.settings.noise or 0, self.with_noise(plan, patches)
+        return measured if (measured.settings.noise or 0) > _CLEAR_ERROR * level else plan
 
 
 TASK = Deblur()

@@ -116,7 +116,7 @@ def solve_parts(tile: Tile, solve: Callable[[Tile], Solving]) -> Solving:
         solvings.append(solve(own) if np.ptp(own.values) != 0 else _as_it_is(own))
     shape = tile.plan.observation.result_shape
 
-    def together(parts: Iterable[Array], dtype: Any = values.dtype) -> Array:
+    def together(parts: Iterable[Array | bool], dtype: Any = values.dtype) -> Array:
         whole = np.zeros(shape, dtype)
         for index, part in zip(indices, parts, strict=True):
             whole[index] = part
@@ -132,7 +132,7 @@ def solve_parts(tile: Tile, solve: Callable[[Tile], Solving]) -> Solving:
         return together(each.result(x[at]) for each, at in zip(solvings, indices, strict=True))
 
     holes = together((False if each.holes is None else each.holes for each in solvings), bool)
-    holes = holes.any(2) if holes.ndim == 3 else holes
+    holes = np.asarray(np.atleast_3d(holes).any(2))
     totals = Totals(defects=sum(each.inspect(each.start).defects for each in solvings))
     start = together(each.start for each in solvings)
     return Solving(

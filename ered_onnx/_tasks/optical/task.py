@@ -55,6 +55,9 @@ class OpticalTask(Task):
                 plan = with_own_likelihood(plan, calibration.sample)
             elif settings.noise is None and plan.settings.noise_model != "photon":
                 plan = self.with_noise(plan, _for_noise(patches, calibration, plan))
+            elif settings.noise is None and plan.stabiliser and "gain" in plan.estimated:
+                even = plan.stabiliser.encode(_for_noise(patches, calibration, plan))
+                plan = self.with_model_error(plan, even)
             plans.append(plan)
         return plans
 
@@ -98,6 +101,10 @@ class OpticalTask(Task):
     @abstractmethod
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
         """Estimate the noise from N×h×w[×3] patches of valid pixels, with white at 1."""
+
+    def with_model_error(self, plan: Plan, patches: Array) -> Plan:
+        """Raise the level of photon noise by the operator's error. The patches are stabilised."""
+        return plan
 
     @abstractmethod
     def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
