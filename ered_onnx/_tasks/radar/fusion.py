@@ -31,7 +31,7 @@ _ALONE_LEFT = 0.6
 # ground above the second. Detail is clipped, or one ship would decide for a district.
 _RELATED, _HIGHEST_DETAIL = (0.15, 0.7), 0.4
 # It is also restored from the ground where its change has less detail than the first multiple of
-# _DETAIL_LEFT, and in part up to the second.
+# `_chance_detail`, and in part up to the second.
 _UNCHANGED = (1.0, 3.0)
 # The log likelihood ratios at which a date's pixels begin to reject an estimate, and wholly do.
 # A point target needs less, as there are few to raise a false alarm.

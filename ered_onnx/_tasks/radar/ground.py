@@ -22,7 +22,7 @@ DespeckleMean = Callable[[Array, Array, bool], Array]
 _SPLIT = 1.0  # the width of the Gaussian that parts the two bands
 # A residual holds texture where its energy exceeds that of speckle by this factor, in the fine
 # band and in the coarse one. The margin covers the error of a local energy.
-_MARGINS = (1.1, 1.5)
+_MARGINS = (1.2, 2.0)
 _PROBE = 0.25  # the size of the perturbation that measures the despeckler's divergence
 
 

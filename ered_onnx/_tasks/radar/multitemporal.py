@@ -73,20 +73,17 @@ class SeriesDespeckling(Despeckling):
         repeats = measures.repeats(patches)
         for index, date in enumerate(dates):
             others = [i for i, repeat in enumerate(repeats) if i != index and not repeat]
+            # An ENL that is given stays, as does that of complex samples.
+            known = None if "looks" in date.estimated else date.settings.looks
             if repeats[index]:
                 dates[index] = date.noting(f"{date.observation.name} repeats an earlier date")
-            # A date that states its ENL, as a complex one does, keeps it.
-            known = None if "looks" in date.estimated else date.settings.looks
-            speckle = (
-                None if repeats[index] else measures.own_speckle(patches, index, others, known)
-            )
-            if speckle:
-                date = date.choosing(
+            elif speckle := measures.own_speckle(patches, index, others, known):
+                measured = date.choosing(
                     looks=known or speckle.looks,
                     correlation=settings.correlation or speckle.correlation,
                     iterations=settings.iterations,
                 )
-                dates[index] = cast("RadarPlan", self.for_fast(date, prior))
+                dates[index] = cast("RadarPlan", self.for_fast(measured, prior))
         looks = np.array([date.settings.looks for date in dates]) * ~np.array(repeats)
         correlation = looks @ [date.settings.correlation for date in dates] / looks.sum()
 
@@ -208,16 +205,8 @@ class _SeriesTile:
             self._holes[index] = radar.holes
             speckle = plan.settings.looks or 1, plan.settings.correlation
             despeckle = partial(self._despeckled, self._plan.drafts[index])
-            dates.append(
-                Date(
-                    partial(self._intensity, index),
-                    alone[index],
-                    targets,
-                    *speckle,
-                    despeckle,
-                    self._plan.repeats[index],
-                )
-            )
+            intensity, repeat = partial(self._intensity, index), self._plan.repeats[index]
+            dates.append(Date(intensity, alone[index], targets, *speckle, despeckle, repeat))
         # An iterate is finite everywhere.
         alone[self._holes] = 0
         yield np.moveaxis(alone, 0, 2)
