@@ -4,7 +4,7 @@
     python scripts/benchmarks/speed.py ffdnet_color.pth --data DATA
 
 Each contender runs in a process of its own, so that its peak memory is its own. For what the host
-would leave a GPU waiting for, see benchmark_host.py and benchmark_device.py.
+would leave a GPU waiting for, see host.py and device.py.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Half spectra of planes by OpenCV's DFT, which takes two thirds of SciPy's time if it has IPP.
+"""Half spectra of planes by OpenCV's DFT, which takes three quarters of SciPy's time if it has IPP.
 
 OpenCV packs a spectrum into as many real numbers as the plane has. Written one number to the
 right in a half spectrum's memory, all its columns are in place but the first and the last.
@@ -70,7 +70,7 @@ def forward(planes: Array, sides: tuple[int, int]) -> Array:
 
 
 def inverse(spectrum: Array, sides: tuple[int, int]) -> Array:
-    """`numpy.fft.irfft2(spectrum, sides)`. It may overwrite `spectrum`."""
+    """`numpy.fft.irfft2(spectrum, sides)`. The result may take the memory of `spectrum`."""
     import cv2
 
     (rows, cols), spectrum = sides, np.require(spectrum, requirements=("C", "W"))
@@ -81,10 +81,9 @@ def inverse(spectrum: Array, sides: tuple[int, int]) -> Array:
             numbers[..., 0],
             numbers[..., 2 : rows + 1],
         )
-    planes = np.empty(packed.shape, packed.dtype)
 
     def transform(place: tuple[int, ...]) -> None:
-        cv2.idft(packed[place], planes[place], cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)
+        cv2.idft(packed[place], packed[place], cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)
 
     _each_plane(transform, packed.shape)
-    return planes
+    return packed

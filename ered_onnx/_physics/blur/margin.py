@@ -108,7 +108,7 @@ class Margin:
     ) -> None:
         smaller = xp.maximum(LARGE / xp.working(extent), 1)
         depth = xp.integer(
-            xp.minimum(DEPTH * ringing**3 * smaller**2, xp.working(sides[0] + sides[1]))
+            xp.minimum(DEPTH * ringing**3 * smaller**0.5, xp.working(sides[0] + sides[1]))
         )
         # Columns are solved as the rows of the transposed problem.
         self._rows = _Strip(xp, kernel, observed[0], sides, scale, depth)
