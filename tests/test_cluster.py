@@ -79,7 +79,7 @@ def test_a_scene_survives_the_death_of_a_worker(client, tmp_path):
 
 
 def test_a_missing_scheduler_is_one_line(run, tmp_path, face, monkeypatch):
-    monkeypatch.setattr(cluster_module, "_PATIENCE", 0.5)
+    monkeypatch.setattr(cluster_module, "_CONNECTING", 0.5)
     np.save(tmp_path / "in.npy", face)
     command = ("restore", tmp_path / "in.npy", "-o", tmp_path / "out.npy", "--task", "denoise")
     with socket.socket() as silent:
@@ -89,8 +89,8 @@ def test_a_missing_scheduler_is_one_line(run, tmp_path, face, monkeypatch):
 
 
 def test_workers_that_pause_for_memory_are_told_from_none(tmp_path, face, monkeypatch):
-    monkeypatch.setattr(cluster_module, "_PATIENCE", 1)
-    monkeypatch.setattr(cluster_module, "_ORPHANED", 0.2)
+    monkeypatch.setattr(cluster_module, "_CONNECTING", 1)
+    monkeypatch.setattr(cluster_module, "_WITHOUT_WORKERS", 0.2)
     np.save(tmp_path / "in.npy", face)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     small = {"n_workers": 1, "processes": False, "memory_limit": "10MB", "silence_logs": 50}
