@@ -42,6 +42,7 @@ RESIZERS: dict[str, Resize] = {
     "bilinear": partial(by_pillow, Image.Resampling.BILINEAR),
     "aliased": by_opencv,
 }
+WAYS = (*RESIZERS, "soft")
 
 
 def kernel_of(resize: Resize, scale: int) -> Array:
@@ -130,6 +131,9 @@ def set5(data: Path, scale: int, kernel: str, denoiser: ered_onnx.Denoiser) -> f
     default=("bicubic", "true", "auto"),
     help="The columns.",
 )
+@click.option(
+    "--reduced", "ways", type=click.Choice(WAYS), multiple=True, default=WAYS, help="The rows."
+)
 @click.option("--tuning", is_flag=True, help="Use the tuning images instead.")
 @click.option("--threads", type=click.IntRange(1))
 def main(
@@ -137,6 +141,7 @@ def main(
     scales: tuple[int, ...],
     saved: tuple[str, ...],
     columns: tuple[str, ...],
+    ways: tuple[str, ...],
     tuning: bool,
     threads: int | None,
 ) -> None:
@@ -148,7 +153,7 @@ def main(
             means = (set5(data, scale, x.replace("true", "bicubic"), denoiser) for x in columns)
             click.echo(f"| Set5 ×{scale} | | {' | '.join(f'{x:.2f}' for x in means)} | |")
             continue
-        for how in (*RESIZERS, "soft"):
+        for how in ways:
             rows = []
             for number, clean in enumerate(originals(data / folder, scale)):
                 small, true = reduced(clean, how, scale, number)

@@ -17,7 +17,8 @@ from ered_onnx._types import Array
 from toolkit.resizers import RESIZERS
 
 _FILTERS, _POOLS, _POOLED, _HIDDEN = 48, 4, 32, 160
-_LEAST_ENERGY = 1e-8  # relative to the variance of the patches
+_LEAST_ENERGY = 1e-8  # relative to the square of the patches' spread
+_GLARE = 10.0  # the energy above which a place is passed over; photographs stay under 3
 # How strongly each pool prefers high contrast before any training. The first looks for noise.
 _PREFERENCES = (-0.25, 0.0, 0.25, 0.5)
 _SCALES = range(2, 9)
@@ -53,6 +54,13 @@ def _derivative_filters() -> Tensor:
     return torch.tensor(np.array(filters, np.float32)) + 0.002 * torch.randn(_FILTERS, 3, 6, 6)
 
 
+def _spread(patches: Tensor) -> Tensor:
+    """A usual contrast of each image, which neither a very bright object nor blank paper moves."""
+    steps = (patches[..., 1:, 1:] - patches[..., :-1, :-1]).abs()
+    roots, count = (x.sum((1, 2, 3, 4), keepdim=True) for x in (steps.sqrt(), steps.sign()))
+    return 4 * (roots / count.clamp(min=1)).square() + 1e-12
+
+
 class ReductionNet(nn.Module):
     preferences: Tensor
     scale_codes: Tensor
@@ -80,7 +88,7 @@ class ReductionNet(nn.Module):
         """`patches` is B×N×3×h×w, N of each image, and `scale` has B entries."""
         count = patches.shape[0]
         patches = patches - patches.mean((3, 4), keepdim=True)
-        spread = patches.square().mean((1, 2, 3, 4), keepdim=True).sqrt() + 1e-12
+        spread = _spread(patches)
         weight = self.filters.weight - self.filters.weight.mean((2, 3), keepdim=True)
         planes = (patches / spread).flatten(0, 1)
         if self.training:
@@ -93,12 +101,14 @@ class ReductionNet(nn.Module):
         powers = functional.avg_pool2d(powers, 5, 2)
         energy = powers.mean(1, keepdim=True)
         spectrum = 0.5 * (powers / energy + 1e-4).log() + 0.7
+        glaring, energy = (energy > _GLARE).float(), energy.clamp(max=_GLARE)
         relative = (energy / energy.mean((2, 3), keepdim=True)).log()
         features = self.pools(self.mix(torch.cat([features, spectrum, 0.4 * relative], 1)).relu())
 
         features = features.permute(0, 2, 3, 1).reshape(count, -1, _POOLS, 1 + _POOLED)
         features, level = features.transpose(1, 2), energy.log().reshape(count, 1, -1)
-        attention = (features[..., 0] + self.preferences * level).softmax(2)
+        heed = features[..., 0] + self.preferences * level - 30 * glaring.reshape(count, 1, -1)
+        attention = heed.softmax(2)
         pooled = (attention[:, :, None] @ features[..., 1:]).flatten(1)
         levels = (attention * level).sum(2)
         contrasts = 0.3 * (levels - levels.mean(1, keepdim=True))
