@@ -155,7 +155,7 @@ def test_a_sharp_grey_image_keeps_its_texture():
     assert psnr(restore(noisy, "denoise").image, clean) > psnr(noisy, clean) - 1
 
 
-@pytest.mark.parametrize(("task", "kernel"), [("deblur", "disk:2"), ("sr", "bicubic")])
+@pytest.mark.parametrize(("task", "kernel"), [("deblur", "disk:2"), ("sr", None)])
 def test_other_tasks_are_told_of_it(portrait, task, kernel):
     def smooth(image, sigma):
         return gaussian_filter(image, 1, axes=(0, 1))

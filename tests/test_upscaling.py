@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from ered_onnx import Denoiser, Settings, degrade, psnr, restore
 from ered_onnx._engine.catalogue import shipped_file
+from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._measures.reduction import MODEL, estimate_reduction
 from ered_onnx._physics import kernels
 from toolkit.resizers import RESIZERS
@@ -108,6 +109,14 @@ def test_at_every_scale_the_kernel_is_found_and_keeps_the_ordinary_grid(scene, s
     assert gains[0] < 0.15 < 0.3 < gains[1] < 0.65 < gains[2]
 
 
+def test_an_oblique_lens_is_found_with_its_direction(scene):
+    lens = kernels.normalised(kernels.gaussian(2.2, 0.9, 45))
+    kernel = planned(by_pillow("BOX")(cv2.filter2D(scene, -1, lens), 256)).settings.kernel
+    for frequency in ((0.08, 0.08), (0.08, -0.08)):
+        true = gain(lens, *frequency) * gain(np.full((2, 2), 0.25), *frequency)
+        assert gain(kernel, *frequency) == pytest.approx(true, abs=0.1)
+
+
 def test_a_sharp_subject_decides_the_kernel_and_not_its_blurred_background(scene):
     portrait = gaussian_filter(scene, (3, 3, 0))
     portrait[320:480, 120:280] = scene[320:480, 120:280]
@@ -138,6 +147,39 @@ def test_the_estimate_does_not_depend_on_the_units(scene, factor, offset):
     usual, other = (estimate_reduction(x, 4) for x in (patches, factor * patches + offset))
     np.testing.assert_allclose(other.kernel, usual.kernel, atol=1e-5)
     assert other.noise == pytest.approx(factor * usual.noise, rel=1e-3)
+
+
+@pytest.mark.parametrize("brightness", [30, 300])
+def test_one_very_bright_object_changes_neither_kernel_nor_noise(scene, brightness):
+    small = bicubic(scene, 256)[128:, :128, 1] / 255
+    small += np.random.default_rng(0).normal(0, 0.01, small.shape)
+    glare = np.zeros_like(small)
+    glare[10:20, 10:20] = brightness
+    usual, other = (
+        estimate_reduction(x[None], 2) for x in (small, small + gaussian_filter(glare, 1))
+    )
+    assert gain(other.kernel, 0, 0.2) == pytest.approx(gain(usual.kernel, 0, 0.2), abs=0.06)
+    assert other.noise == pytest.approx(usual.noise, rel=0.15)
+
+
+def test_stars_keep_their_light_and_get_no_dark_rings(denoiser):
+    rng, points = np.random.default_rng(0), np.zeros((96, 96))
+    points[8::16, 8::16] = rng.permutation(np.geomspace(2e3, 2e5, 36)).reshape(6, 6)
+    stars = gaussian_filter(points, 1.5)
+    observed = (1000 + stars + rng.normal(0, 10, stars.shape)).round().astype(np.uint16)
+    result = restore(observed, "sr", denoiser=denoiser).image - 1000.0
+    light = result.reshape(6, 32, 6, 32).sum((1, 3)) / 4
+    np.testing.assert_allclose(light, points[8::16, 8::16], rtol=0.03, atol=600)
+    assert result.min() > -50
+
+
+def test_a_saved_kernel_gives_the_same_result(scene, tmp_path):
+    small = PROGRAMS["aliased cubic"](scene[256:384, 128:256], 64)
+    first = planned(small)
+    write_kernel(tmp_path / "psf.txt", first.settings.kernel)
+    again = planned(small, kernel=tmp_path / "psf.txt", noise=first.settings.noise)
+    assert not again.estimated and again.notes == first.notes
+    np.testing.assert_allclose(again.image, first.image, atol=1e-3)
 
 
 def test_only_what_is_not_given_is_estimated(scene):

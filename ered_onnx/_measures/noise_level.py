@@ -97,5 +97,6 @@ class NoiseReading:
         # White noise shows in the misfit too, so only a clear excess over it is added.
         return max(noise, least) + float(np.clip(3 * (misfit - 1.3 * noise), 0, 1.6 * misfit))
 
-    def for_enlargement(self, compression: float) -> float:
-        return max(self.white, compression, _GRAIN_SHARE * self.grain)
+    def for_enlargement(self, level: float) -> float:
+        """`level` is that of any white noise or compression."""
+        return max(level, _GRAIN_SHARE * self.grain)

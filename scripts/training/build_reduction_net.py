@@ -18,13 +18,19 @@ from torch import Tensor, nn
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._measures.reduction import MODEL
 from toolkit.reduction_net import ReductionNet, Transfer
+from toolkit.reductions import LENS, PLAIN, SHARPENED
+from toolkit.resizers import RESIZERS
 
 _SIDE = 81  # of the kernel before its rim is trimmed, at every scale
 _PERIOD = 10  # of the kernel's Fourier series, in small pixels
 _REACH = 4.5  # of the kernel, in the same pixels
 _FAINT = 1e-3  # the share of a kernel's weight that may go with its rim
-# Compression's error is not white. On tuning/, the solver does best when told this much more.
-_FOR_COMPRESSION = 0.2
+# Compression's error is not white. On tuning/, the solver does best when told this much more of
+# it, and more again behind a lens.
+_FOR_COMPRESSION, _BEHIND_A_LENS = 0.2, 0.6
+# A whole image leaves less doubt than the few patches of a training step, so the logits are
+# multiplied. First, blurs softer than bicubic are marked down, since a mistake there makes halos.
+_CONFIDENCE, _CAUTION = 2.0, 0.4
 # The sharpest patches show the blur, and a few others show the noise.
 _SHARPEST, _OTHERS = 48, 16
 
@@ -46,12 +52,17 @@ class Estimator(nn.Module):
     """The network for one image, with all that turns its reading into a kernel and a level."""
 
     taps: Tensor
+    caution: Tensor
 
     def __init__(self, network: ReductionNet) -> None:
         super().__init__()
         self.network = network
         self.transfer = Transfer((np.arange(-4 * _PERIOD, 4 * _PERIOD) + 0.5) / _PERIOD)
         self.register_buffer("taps", torch.arange(_SIDE))
+        soft = torch.zeros(3, len(RESIZERS))
+        soft[PLAIN] = torch.tensor([name in ("bilinear", "mitchell") for name in RESIZERS])
+        soft[LENS], soft[SHARPENED] = 1, 0.5  # undoing a sharpening is a gamble too
+        self.register_buffer("caution", _CAUTION * soft)
 
     def kernel(self, transfer: Tensor, scale: Tensor) -> Tensor:
         """The inverse Fourier transform, about the middle of an S×S block."""
@@ -77,12 +88,16 @@ class Estimator(nn.Module):
         span = patches.abs().max() + 1e-30
         patches = most_telling(patches / span).expand(-1, 3, -1, -1)
         reading = self.network(patches[None], scale)
+        reading = reading._replace(logits=_CONFIDENCE * (reading.logits - self.caution))
         errors = reading.log_errors[0].exp()
         # Of the noise in the colours, a grey image has taught the network nothing.
         colour = (patches - patches.mean(1, keepdim=True)).square().mean().sqrt()
         luma, chroma = errors[:1], torch.minimum(errors[1:], colour)
         noise = (luma * luma + chroma * chroma).sqrt()
-        noise = noise * (1 + _FOR_COMPRESSION * reading.compressed.sigmoid())
+        lens = reading.logits.flatten().softmax(0).reshape(3, -1)[LENS].sum()
+        noise = noise * (
+            1 + (_FOR_COMPRESSION + _BEHIND_A_LENS * lens) * reading.compressed.sigmoid()
+        )
         return self.kernel(self.transfer(reading, scale)[0], scale), span * noise
 
 

@@ -14,7 +14,8 @@ from ered_onnx._types import Array
 
 
 def _with_level(plan: Plan, noise: float) -> Plan:
-    return plan.estimating(noise=round(max(noise, 255 * LEAST_NOISE), 2))
+    settle = plan.choosing if "noise" in plan.estimated else plan.estimating
+    return settle(noise=round(max(noise, 255 * LEAST_NOISE), 2))
 
 
 class SuperResolution(BlurTask):
@@ -41,12 +42,14 @@ class SuperResolution(BlurTask):
         return super().describe(plan.choosing(scale=self.scale(plan.settings)), prior)
 
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
-        if "noise" in plan.estimated:
-            return plan
-        observation = plan.observation
-        reading = NoiseReading.of(patches, None, observation.lossy)
-        compression = compression_noise(observation.quantisation) if observation.lossy else 0
-        return _with_level(plan, reading.for_enlargement(compression)).noting(*reading.notes())
+        observation, settings = plan.observation, plan.settings
+        reading = NoiseReading.of(patches, None, observation.lossy, model=settings.noise_model)
+        if settings.noise is None:
+            compression = compression_noise(observation.quantisation) if observation.lossy else 0
+            level = max(reading.white, compression)
+        else:  # it came with the kernel, from a network that misses much of a camera's grain
+            level = settings.noise
+        return _with_level(plan, reading.for_enlargement(level)).noting(*reading.notes())
 
 
 TASK = SuperResolution()
