@@ -31,6 +31,7 @@ _FOR_COMPRESSION, _BEHIND_A_LENS = 0.2, 0.6
 # A whole image leaves less doubt than the few patches of a training step, so the logits are
 # multiplied. First, blurs softer than bicubic are marked down, since a mistake there makes halos.
 _CONFIDENCE, _CAUTION = 2.0, 0.4
+_MILDLY_SOFT = ("bilinear", "mitchell")
 # The sharpest patches show the blur, and a few others show the noise.
 _SHARPEST, _OTHERS = 48, 16
 
@@ -52,7 +53,10 @@ class Estimator(nn.Module):
     """The network for one image, with all that turns its reading into a kernel and a level."""
 
     taps: Tensor
+    #: Each has an entry for every part of the mixture.
     caution: Tensor
+    doubtful: Tensor
+    bicubic: Tensor
 
     def __init__(self, network: ReductionNet) -> None:
         super().__init__()
@@ -60,9 +64,24 @@ class Estimator(nn.Module):
         self.transfer = Transfer((np.arange(-4 * _PERIOD, 4 * _PERIOD) + 0.5) / _PERIOD)
         self.register_buffer("taps", torch.arange(_SIDE))
         soft = torch.zeros(3, len(RESIZERS))
-        soft[PLAIN] = torch.tensor([name in ("bilinear", "mitchell") for name in RESIZERS])
+        soft[PLAIN] = torch.tensor([name in _MILDLY_SOFT for name in RESIZERS])
+        self.register_buffer("doubtful", soft.flatten().clone())
+        self.register_buffer("bicubic", torch.eye(soft.numel())[list(RESIZERS).index("bicubic")])
         soft[LENS], soft[SHARPENED] = 1, 0.5  # undoing a sharpening is a gamble too
         self.register_buffer("caution", _CAUTION * soft)
+
+    def hedged(self, logits: Tensor, scale: Tensor) -> Tensor:
+        """The logits of the mixture that is undone, from those of what the network believes.
+
+        A mildly soft resizer on a crisp scene looks just like bicubic on a soft one, and undoing it
+        by mistake costs up to 3 dB. So part of its share goes to bicubic: most of it at ×2, and
+        none from ×5, where a scene's own softness is too fine to mislead.
+        """
+        shares = (_CONFIDENCE * (logits[0] - self.caution)).flatten().softmax(0)
+        trust = ((scale.float() - 1) / 4).clamp(max=1)
+        moved = (1 - trust) * shares * self.doubtful
+        shares = shares - moved + moved.sum() * self.bicubic
+        return (shares + 1e-20).log().reshape(logits.shape)
 
     def kernel(self, transfer: Tensor, scale: Tensor) -> Tensor:
         """The inverse Fourier transform, about the middle of an S×S block."""
@@ -88,7 +107,7 @@ class Estimator(nn.Module):
         span = patches.abs().max() + 1e-30
         patches = most_telling(patches / span).expand(-1, 3, -1, -1)
         reading = self.network(patches[None], scale)
-        reading = reading._replace(logits=_CONFIDENCE * (reading.logits - self.caution))
+        reading = reading._replace(logits=self.hedged(reading.logits, scale))
         errors = reading.log_errors[0].exp()
         # Of the noise in the colours, a grey image has taught the network nothing.
         colour = (patches - patches.mean(1, keepdim=True)).square().mean().sqrt()
