@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ered_onnx._psf import packed, taps
-from ered_onnx._psf.region import Padded, Region, gradient
+from ered_onnx._psf.region import Padded, Region, gradient, gradient_adjoint
 from ered_onnx._types import Array
 
 STEP = 2**0.5  # between scales
@@ -18,26 +18,25 @@ _COARSE, _FINE, _POLISH = 4e-3, 1.1e-3, 1.5e-4
 _NOISY = 7  # the least penalty, in noise variances. With less, noise passes for edges
 
 
-def _gradient_adjoint(down: Array, across: Array) -> Array:
-    return np.roll(down, 1, 0) - down - across + np.roll(across, 1, 1)
-
-
 def _edges(plane: Array, least: float) -> list[Array]:
     """The gradient where its square exceeds `least`."""
     down, across = gradient(plane)
-    strong = (down * down + across * across > least).astype(np.float32)
-    return [down * strong, across * strong]
+    strong = cv2.threshold(cv2.magnitude(down, across), least**0.5, 1, cv2.THRESH_BINARY)[1]
+    down *= strong
+    across *= strong
+    return [down, across]
 
 
 def _latent(padded: Padded, blur: Array, cost: float) -> Array:
     """The x that minimises ‖k ∗ x − y‖² + `cost` · ‖∇x‖₀, by half-quadratic splitting."""
     data, gain = packed.correlate(packed.forward(padded.plane), blur), packed.power(blur)
     latent, rho = padded.plane, 2 * cost
-    while rho < 6:
-        divergence = packed.forward(_gradient_adjoint(*_edges(latent, cost / rho)))
-        spectrum = cv2.scaleAdd(divergence, rho, data) / cv2.scaleAdd(padded.laplacian, rho, gain)
+    while rho < 3:
+        pull = gradient_adjoint(*_edges(latent, cost / rho))
+        spectrum = cv2.scaleAdd(packed.forward(pull), rho, data)
+        spectrum /= cv2.scaleAdd(padded.laplacian, rho, gain)
         latent = packed.inverse(spectrum)
-        rho *= 2
+        rho *= 2.6
     padded.guess_margin(packed.inverse(packed.convolve(spectrum, blur)))
     return latent
 

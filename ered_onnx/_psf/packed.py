@@ -43,6 +43,7 @@ def power(spectrum: Array) -> Array:
     return gain
 
 
+@lru_cache(maxsize=16)
 def _about_origin(shape: Shape) -> tuple[Array, ...]:
     return np.ix_(*(np.arange(side) - side // 2 for side in shape))
 
@@ -63,7 +64,7 @@ def taps(spectrum: Array, shape: Shape) -> Array:
     return inverse(spectrum)[_about_origin(shape)]
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def laplacian(grid: Shape) -> Array:
     """The gain of ∇ᵀ∇."""
     step = np.array([[1, -1]])

@@ -22,24 +22,41 @@ def gradient(plane: Array) -> list[Array]:
     return [down, across]
 
 
+def gradient_adjoint(down: Array, across: Array) -> Array:
+    """The adjoint of `gradient`."""
+    total = -down
+    total -= across
+    total[1:] += down[:-1]
+    total[0] += down[-1]
+    total[:, 1:] += across[:, :-1]
+    total[:, 0] += across[:, -1]
+    return total
+
+
 @dataclass(frozen=True)
 class Region:
     grey: Array
     #: 1 where the pixel is clipped or was not observed, and 0 elsewhere.
     invalid: Array
+    #: 1 where it was not observed, if there is such a pixel.
+    holes: Array | None = None
 
     def __getitem__(self, window: tuple[slice, slice]) -> "Region":
-        return Region(self.grey[window], self.invalid[window])
+        holes = None if self.holes is None else self.holes[window]
+        return Region(self.grey[window], self.invalid[window], holes)
 
     def reduced(self, factor: float) -> "Region":
         if factor == 1:
             return self
         width, scale = 0.35 * (factor**2 - 1) ** 0.5, 1 / factor
-        grey, invalid = (
-            cv2.resize(smooth(plane, width), None, fx=scale, fy=scale)
-            for plane in (self.grey, self.invalid)
-        )
-        return Region(grey, (invalid > 0.1).astype(np.float32))
+        grey = cv2.resize(smooth(self.grey, width), None, fx=scale, fy=scale)
+
+        def shrunk(mask: Array) -> Array:
+            share = cv2.resize(mask, grey.shape[::-1], interpolation=cv2.INTER_AREA)
+            return (share > 0.1).astype(np.float32)
+
+        holes = None if self.holes is None else shrunk(self.holes)
+        return Region(grey, shrunk(self.invalid), holes)
 
     def high_passed(self) -> "Region":
         """Without most of the low frequencies, which would add a haze to a fitted kernel."""

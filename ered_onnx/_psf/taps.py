@@ -20,12 +20,12 @@ def _nonnegative(autocorr: Array, target: Array, kernel: Array) -> Array:
     taper = np.outer(*(np.bartlett(side + 2)[1:-1] for side in autocorr.shape))
     step = 1 / (1.5 * packed.transfer(autocorr * taper, plane.shape).max())
     momentum = kernel
-    for count in range(30):
+    for count in range(22):
         plane[inside] = momentum
         slope = packed.inverse(packed.convolve(packed.forward(plane), matrix))[inside] - target
         last, kernel = kernel, np.maximum(momentum - step * slope, 0)
-        if kernel.sum() > _SUM:
-            kernel = np.maximum(kernel - (kernel.sum() - _SUM) / int(np.count_nonzero(kernel)), 0)
+        if (excess := cv2.sumElems(kernel)[0] - _SUM) > 0:
+            kernel = np.maximum(kernel - excess / cv2.countNonZero(kernel), 0)
         momentum = kernel + count / (count + 3) * (kernel - last)
     return kernel
 
@@ -52,7 +52,7 @@ def pruned(kernel: Array, faint: float, width: float = 0) -> Array:
     return kernel / kernel.sum()
 
 
-def _moved(kernel: Array, zoom: float, centre: Array, shape: list[int]) -> Array:
+def moved(kernel: Array, zoom: float, centre: Array, shape: list[int]) -> Array:
     """Enlarged about `centre`, which becomes the middle of an array of this `shape`."""
     down, across = np.array(shape) // 2 - zoom * centre
     matrix = np.array([[zoom, 0, across], [0, zoom, down]])
@@ -88,7 +88,7 @@ def aligned(kernel: Array, reference: Array) -> Array:
     """Moved to where it best matches `reference`, when the two are laid middle on middle."""
     middle = np.array(reference.shape) // 2 - correlation(reference, kernel)[1]
     reach = np.maximum(middle, np.array(kernel.shape) - 1 - middle)
-    return _moved(kernel, 1.0, middle, (2 * reach + 1).tolist())
+    return moved(kernel, 1.0, middle, (2 * reach + 1).tolist())
 
 
 def overlaid(parts: list[tuple[Array, tuple[int, ...]]]) -> Array:
@@ -111,7 +111,7 @@ def with_margin(kernel: Array, zoom: float, least: int, most: float) -> Array:
     ]
     # A kernel that does not fit is cropped about its centroid.
     middle = np.where(spans < shape, (first + last) / 2, centroid(kernel))
-    return _moved(kernel, zoom, middle.round(), shape)
+    return moved(kernel, zoom, middle.round(), shape)
 
 
 def reduced(kernel: Array, factor: float) -> Array:
@@ -120,7 +120,7 @@ def reduced(kernel: Array, factor: float) -> Array:
     kernel = np.pad(kernel, math.ceil(3 * width))
     kernel = cv2.GaussianBlur(kernel, (0, 0), width) if width else kernel
     shape = [int(side / factor) | 1 for side in kernel.shape]
-    return _moved(kernel, 1 / factor, np.array(kernel.shape) // 2, shape)
+    return moved(kernel, 1 / factor, np.array(kernel.shape) // 2, shape)
 
 
 def centred(kernel: Array, most: int = 999) -> Array:
@@ -133,4 +133,4 @@ def centred(kernel: Array, most: int = 999) -> Array:
     middle = centroid(kernel).round()
     middle = np.where(last - first > 2 * half, middle, middle.clip(last - half, first + half))
     reach = np.maximum(middle - first, last - middle).clip(0, half)
-    return _moved(kernel, 1, middle, [2 * math.ceil(n) + 1 for n in reach])
+    return moved(kernel, 1, middle, [2 * math.ceil(n) + 1 for n in reach])

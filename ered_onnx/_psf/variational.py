@@ -13,21 +13,25 @@ from ered_onnx._psf import packed, taps
 from ered_onnx._psf.region import Padded, Region, gradient
 from ered_onnx._types import Array
 
-_ROUNDS, _STEPS = 10, 3  # of alternation, and of conjugate gradients in each
+_ROUNDS, _STEPS = 8, 3  # of alternation, and of conjugate gradients in each
 _LEAST_NOISE = 0.01  # of a gradient, which includes the error of the model
 _RELAXATION = 1.8
 # Uncertainty is taken pixel by pixel, which misses that it is greatest at the finest scale.
 _UNCERTAINTY = np.array([[-1, -2, -1], [-2, 24, -2], [-1, -2, -1]], np.float32) / 12
 
 
-def _mean(start: Array, y: Array, blur: Array, mask: Array, prior: Array, scale: Array) -> Array:
-    """Steps towards the x that minimises ‖mask · (k ∗ x − y)‖² + Σ prior · x²."""
+def _mean(start: Array, slope: Array, gain: Array, prior: Array, scale: Array) -> Array:
+    """Steps towards the x that minimises ‖mask · (k ∗ x − y)‖² + Σ prior · x².
 
-    def slope(x: Array, target: Array | float = 0) -> Array:
-        residual = packed.inverse(packed.convolve(packed.forward(x), blur)) - target
-        return packed.inverse(packed.correlate(packed.forward(residual * mask), blur)) + prior * x
+    `slope` is the first term's descent at `start`. Its curvature is bounded by `gain`, that of a
+    blur with no mask, which takes half as many transforms.
+    """
 
-    return start - conjugate_gradients(slope, slope(start, y), _STEPS, 0, lambda r: r * scale)
+    def curvature(x: Array) -> Array:
+        return packed.inverse(packed.forward(x) * gain) + prior * x
+
+    right = slope - prior * start
+    return start + conjugate_gradients(curvature, right, _STEPS, 0, lambda r: r * scale)
 
 
 def refined(region: Region, kernel: Array) -> Array:
@@ -38,24 +42,27 @@ def refined(region: Region, kernel: Array) -> Array:
     mask = padded.embedded(region.weights(max(kernel.shape) // 4 + 1)[:-1, :-1])
     y = gradient(padded.plane)
     means, variance = [part * mask for part in y], np.full(padded.grid, 3e-3, np.float32)
-    masked = packed.forward(mask)
+    masked, spectra = packed.forward(mask), [packed.forward(mean) for mean in means]
+
+    def residuals() -> list[Array]:
+        blurred = (packed.inverse(packed.convolve(spectrum, blur)) for spectrum in spectra)
+        return [packed.forward(mask * (a - b)) for a, b in zip(y, blurred, strict=True)]
+
     for count in range(-2, _ROUNDS):
         blur = packed.transfer(kernel, padded.grid)
         if count in (-2, _ROUNDS // 2):
             squared = packed.transfer(kernel**2, padded.grid)
             coverage = packed.inverse(packed.correlate(masked, squared)).clip(0)
-        prior = power / variance
+        prior, gain = power / variance, packed.power(blur)
         scale = 1 / (coverage + prior)
-        means = [_mean(*pair, blur, mask, prior, scale) for pair in zip(means, y, strict=True)]
+        slopes = (packed.inverse(packed.correlate(part, blur)) for part in residuals())
+        means = [_mean(*pair, gain, prior, scale) for pair in zip(means, slopes, strict=True)]
         variance = (means[0] ** 2 + means[1] ** 2) / 2 + power * scale
+        spectra = [packed.forward(mean) for mean in means]
         if count < 0:  # the variances settle first
             continue
-        spectra = [packed.forward(mean) for mean in means]
-        curvature = np.add(*(packed.correlate(spectrum, spectrum) for spectrum in spectra))
-        target = packed.convolve(curvature, blur)
-        for part, spectrum in zip(y, spectra, strict=True):
-            residual = mask * (part - packed.inverse(packed.convolve(spectrum, blur)))
-            target += packed.correlate(packed.forward(residual), spectrum)
+        curvature = np.add(*map(packed.correlate, spectra, spectra))
+        target = packed.convolve(curvature, blur) + sum(map(packed.correlate, residuals(), spectra))
         covariance = 2 * power * cv2.sumElems(scale * mask)[0] * _UNCERTAINTY
         latest = taps.fitted(curvature, target, kernel, covariance)
         if not latest.any():

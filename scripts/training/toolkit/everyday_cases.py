@@ -37,7 +37,7 @@ class EverydayCase:
     known: dict[str, Array | float | str]
 
 
-def _scene(kind: str, photographs: list[Path], side: int, rng: np.random.Generator) -> Array:
+def draw_scene(kind: str, photographs: list[Path], side: int, rng: np.random.Generator) -> Array:
     """In stored values, which a lamp or a star takes above 1."""
     if kind not in ("photograph", "night"):
         graphics = (drawn_scenes.draw_screenshot, drawn_scenes.draw_poster)[rng.integers(2)]
@@ -120,7 +120,7 @@ def draw_case(task: str, seed: int, number: int, photographs: list[Path]) -> Eve
     """For "deblur", "sr" or "denoise". Any 280 numbers in a row cross all of the kinds."""
     rng = np.random.default_rng([seed, number])
     kind, addition, blur = (kinds[number % len(kinds)] for kinds in (SCENES, ADDITIONS, BLURS))
-    scene = _scene(kind, photographs, SIDE + 2 * _MARGIN, rng)
+    scene = draw_scene(kind, photographs, SIDE + 2 * _MARGIN, rng)
     curve, kernel = SRGB if rng.random() < 0.5 else NONE, kernels.normalised(_blur(blur, rng))
     layer, shown = _addition(addition, rng)
     grey = not np.ptp(scene, axis=2).any() and not np.ptp(layer[..., :3], axis=2).any()
