@@ -5,15 +5,14 @@ import json
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
-from scipy.ndimage import rotate
+from PIL import Image, ImageDraw, ImageFont
 from scipy.signal import fftconvolve
 
 import ered_onnx
 from ered_onnx._physics import kernels
-from ered_onnx._psf import checks, selection
+from ered_onnx._psf import selection
 from ered_onnx._psf.region import Region
-from ered_onnx._psf.streaks import recurring_streak
+from ered_onnx._psf.strokes import from_strokes
 
 SHAKE = kernels.normalised(kernels.shake(13, 3))
 
@@ -74,14 +73,25 @@ def test_a_given_size_bounds_the_kernel(scene, blur):
     assert 3 < max(kernel.shape) <= 7
 
 
-def test_two_blurs_in_one_image_are_noticed(photo):
-    clean = photo[30:270, 60:460].mean(2)
-    across, down = (
-        np.pad(np.ones((1, 15)) / 15, ((7, 7), (0, 0))).transpose(axes) for axes in ((0, 1), (1, 0))
-    )
-    observed = np.hstack([shot(clean, across)[0][:, :190], shot(clean, down)[0][:, 190:]])
-    with pytest.warns(UserWarning, match="no single PSF|blur varies"):
-        ered_onnx.estimate_kernel(observed)
+def test_two_blurs_in_one_image_each_get_their_psf(photo):
+    clean = photo[40:210, 110:430].mean(2)
+    across = np.pad(np.ones((1, 11)) / 11, ((5, 5), (0, 0)))
+    (left, clean), (right, _) = shot(clean, across), shot(clean, across.T)
+    observed = np.hstack([left[:, :155], right[:, 155:]])
+    result = ered_onnx.restore(observed, "deblur", quality="draft")
+    ((first, second),) = result.settings.kernel.grid
+    assert min(likeness(first, across), likeness(second, across.T)) > 0.8
+    assert ered_onnx.psnr(result.image, clean) > ered_onnx.psnr(observed, clean) + 1
+    assert any("blur varies" in note for note in result.notes)
+
+
+def test_small_type_shows_its_psf():
+    page, rng = Image.new("L", (190, 190), 240), np.random.default_rng(0)
+    for top in range(0, 190, 15):
+        line = "".join(rng.choice(list("aehinorstu  BM"), 50))
+        ImageDraw.Draw(page).text((0, top), line, 20, ImageFont.load_default(11))
+    shake = kernels.normalised(kernels.shake(19, 30))
+    assert likeness(ered_onnx.estimate_kernel(shot(np.array(page) / 255, shake)[0]), shake) > 0.85
 
 
 @pytest.mark.filterwarnings("error")
@@ -93,30 +103,19 @@ def test_one_shake_over_a_soft_background_is_one_blur(photo, seed, gamma):
     assert likeness(ered_onnx.estimate_kernel(as_bytes(observed)), shake) > 0.8
 
 
-def test_a_camera_that_rolled_is_declined(photo):
-    clean = photo.mean(2).reshape(256, 2, 256, 2).mean((1, 3))
-    views = [rotate(clean, a, reshape=False, mode="reflect") for a in np.linspace(-3, 3, 15)]
-    observed, _ = shot(np.mean(views, 0), np.ones((1, 1)))
-    with pytest.warns(UserWarning, match="turning camera"):
-        assert ered_onnx.estimate_kernel(observed).size == 1
+def test_a_sharp_part_is_not_spoilt_by_the_psf_of_the_rest(photo):
+    observed, clean = shot(photo[40:210, 110:430].mean(2), SHAKE)
+    observed[:, :150] = clean[:, :150]
+    result = ered_onnx.restore(observed, "deblur", quality="draft")
+    assert ered_onnx.psnr(result.image[:, :120], clean[:, :120]) > 38
+    assert result.notes
 
 
-def test_a_sharp_part_forbids_the_kernel_of_the_rest(photo):
-    observed, clean = shot(photo[30:270, 60:460].mean(2), SHAKE)
-    observed[:, :190] = clean[:, :190]
-    scene = Region(observed, np.zeros_like(observed))
-    assert checks.local_error([scene], SHAKE.astype(np.float32)) > 1
-
-
-@pytest.mark.parametrize("bent", [True, False])
-def test_lights_draw_the_kernel_unless_they_may_be_things(bent):
-    turn = np.linspace(0, 4, 99)
-    kernel = kernels.normalised(kernels.trace(6 * np.sin(turn) * bent, 3 * turn - 6))
-    light = np.full((200, 200), 0.01)
-    light[30::45, 30::45] = np.linspace(4, 30, 16).reshape(4, 4)
-    grey = shot(light, kernel, 0.2)[0].clip(0, 1) ** (1 / 2.2)
-    found = recurring_streak(Region(grey, (grey >= 1).astype(np.float32)), 41)
-    assert likeness(found, kernel) > 0.85 if bent else found is None
+def test_points_of_light_draw_the_kernel():
+    light, rng = np.full((120, 120), 0.05), np.random.default_rng(0)
+    light[tuple(rng.integers(0, 120, (2, 40)))] = rng.uniform(2, 10, 40)
+    grey = shot(light, SHAKE)[0]
+    assert likeness(from_strokes(Region(grey, 0 * grey), 25, dark=False), SHAKE) > 0.85
 
 
 def test_a_sharp_image_comes_back_nearly_unchanged(scene):
@@ -154,7 +153,7 @@ def test_a_huge_image_is_read_only_in_part(monkeypatch, scene):
             read.append([part.stop - part.start for part in window])
             return scene[:100, :100] * (len(read) == 7)
 
-    best = selection.best_regions(Endless(), 1, 48)[0]
+    best = selection.best_regions(Endless(), 1)[0]
     assert read == [[100, 100]] * 16
     assert best.grey.any()
 

@@ -23,6 +23,7 @@ from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import check_writable, same_file, write_bytes
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._measures import reduction
+from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._records.choices import TASK_OPTIONS, TASKS
 from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.observation import Observation
@@ -144,6 +145,8 @@ def _optical(
     settings = replace(settings, noise=None) if "noise" in later else settings
     estimated = {name for name, source in later.items() if source == "auto"}
     taps = None if "kernel" in later else loaded_kernel(asked.kernel)[0]
+    if grid_of(taps) is not None:
+        raise InputError("a bundle takes one PSF, and not a grid of them")
     if taps is not None and taps.ndim == 3 and channels == 1:
         raise InputError("a colour kernel needs --channels 3")
     if blurs:

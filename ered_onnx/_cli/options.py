@@ -165,7 +165,8 @@ GROUPS = {
             "--save-kernel",
             type=_PATH,
             metavar="FILE",
-            help="Write the PSF for --kernel to read: .npy, .png, .tif, .fits, .mat, .txt or .csv.",
+            help="Write the PSF for --kernel to read: .npy, .png, .tif, .fits, .mat, .txt or .csv, "
+            "or .npz for a grid of PSFs.",
         ),
     ),
     "Noise and levels": together(

@@ -19,6 +19,7 @@ from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.listing import passed_over_line
 from ered_onnx._jobs.report import Report
 from ered_onnx._jobs.streams import input_path, output_path
+from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._text import FAILURES, error_line
 from ered_onnx.errors import InputError
@@ -83,6 +84,8 @@ def run(
         first_page = next(iter(runs.values()))
         if save_kernel:
             write_kernel(save_kernel, first_page.settings.kernel)
+            if grid_of(first_page.settings.kernel) is not None and save_kernel.suffix != ".npz":
+                say(f"{save_kernel} holds the middle PSF alone; a .npz holds the whole grid")
             if len(runs) > 1 and "kernel" in first_page.estimated:
                 say(f"{save_kernel} holds the first page's PSF; --report records that of each")
         if plot:

@@ -10,6 +10,7 @@ import numpy as np
 from ered_onnx._files.images import open_image, write_array
 from ered_onnx._jobs.file import open_source
 from ered_onnx._jobs.job import Job
+from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._records.results import Run
 from ered_onnx._types import Array, Windowed
@@ -77,6 +78,8 @@ def _middle(page: Windowed, side: int, scale: int) -> Array:
 
 def _kernel_panel(kernel: Array, estimated: bool) -> Array:
     title = f"{'estimated ' * estimated}PSF, {kernel.shape[1]} x {kernel.shape[0]}"
+    if (grid := grid_of(kernel)) is not None:
+        kernel = np.vstack([np.hstack([np.pad(k / k.max(), 1) for k in row]) for row in grid])
     return panel(kernel / kernel.max(), title, max(_SMALLEST // max(kernel.shape), 1))
 
 

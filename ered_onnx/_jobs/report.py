@@ -14,6 +14,8 @@ from ered_onnx import __version__
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._jobs.file import FileOutcome
 from ered_onnx._jobs.ledger import RecordedOutput, recorded_outputs
+from ered_onnx._physics.kernel_grid import grid_of
+from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings
 from ered_onnx.errors import OutputError
@@ -25,6 +27,8 @@ def settings_as_json(settings: Settings) -> dict[str, Any]:
     values = {name.rstrip("_"): value for name, value in vars(settings).items()}
     if settings.kernel is not None:
         values["kernel"] = settings.kernel.tolist()
+    if (grid := grid_of(loaded_kernel(settings.kernel)[0])) is not None:
+        values["kernel_grid"] = grid.tolist()
     if not isinstance(settings.transform, str | None):
         values["transform"] = type(settings.transform).__qualname__
     return values

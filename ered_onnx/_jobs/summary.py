@@ -3,12 +3,15 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 
+from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
 
 
 def _kernel(settings: Settings) -> str:
     height, width = settings.kernel.shape[:2]
+    if (grid := grid_of(settings.kernel)) is not None:
+        return f"estimated {grid.shape[1]}×{len(grid)} PSFs of up to {width}×{height}"
     return f"estimated a {width}×{height} PSF" if settings.kernel.size > 1 else ""
 
 

@@ -24,6 +24,8 @@ def estimate_kernel(
 ) -> Array:
     """Estimate the PSF of a blurred image, as `restore` does when it is given none.
 
+    It is one PSF for the whole image, even where `restore` would estimate a grid of them.
+
     Parameters
     ----------
     observation
@@ -54,7 +56,7 @@ def estimate_kernel(
         return np.array(starry.settings.kernel)
     bars, captions = overlays_of(calibration.observation)
     image = replace(calibration.observation, overlays=bars + captions)
-    found = estimated_kernel(image, settings.kernel_size)
+    found = estimated_kernel(image, settings.kernel_size, uniform=True)
     for note in found.notes:
         warnings.warn(note, stacklevel=2)
     return np.array(found.kernel)

@@ -1,73 +1,99 @@
-"""An image's kernel, or the reason why it is better left as it is."""
+"""An image's kernel or grid of kernels, or the reason why it is better left as it is."""
 
+import math
 from dataclasses import dataclass
 
-import cv2
-
-from ered_onnx._psf import checks, lens, search, taps
-from ered_onnx._psf.evidence import Evidence
-from ered_onnx._psf.region import Region
-from ered_onnx._psf.roll import roll
-from ered_onnx._psf.selection import best_regions
-from ered_onnx._psf.softness import edge_width
-from ered_onnx._psf.streaks import recurring_streak
+from ered_onnx._physics.kernel_grid import stacked
+from ered_onnx._psf import selection, taps, varying
+from ered_onnx._psf.candidates import Judged, best_kernel
+from ered_onnx._psf.judge import Verdict, judge, pooled
 from ered_onnx._types import Array, Windowed
 
-_SMALLEST, _LONGEST = 48, 135  # sides: of an image, and of a kernel unless its size is given
-# A tap above the first means a sharp image, or above the second if edges are under the third wide.
-_SHARP, _NEARLY_SHARP, _NARROW = 0.25, 0.15, 0.2
-_ENOUGH, _CONVINCING = 0.045, 0.15  # evidence. Below the second, streaks of light count for more
-_HARMFUL = 0.8  # the share of a part's squared error that a kernel may leave
-_ROLLED = 0.1  # uniform blurs stay under about 0.06
+_LONGEST = 135  # the side of a kernel, unless its size is given
+_SHARP = 0.25  # a kernel with a tap above this is that of a sharp image
+_USABLE, _SURE = 1.2, 3.0  # log odds of a gain
+_UNEVEN = 1.0  # the dB that a grid must gain over one kernel
+_MOST_LEFT = 1 / 3  # the share of a grid's cells that may be left as they are
+_CURVE_WINDOW, _CURVE_WINDOWS = 256, 3  # the side of those that show a tone curve, and their count
+_SAME = 0.5 / 255  # a curve that changes the restoration by less is a waste of time
 
-_NO_FIT = "no single PSF fits the image (a moving subject, depth or a turning camera)"
-_UNEVEN = "the blur varies across the image, so parts may stay blurred or ring"
-_STREAKS = "the PSF is taken from streaks of light and could not be confirmed, so it may ring"
+_NO_FIT = "no PSF was found that improves the image (a moving subject, depth or too little detail)"
+_DOUBTFUL = "the PSF is uncertain, so compare the result with the input"
 
 
 @dataclass(frozen=True)
 class Estimate:
-    #: A single tap where the image is to be left as it is.
+    #: h×w, or rows×columns×h×w. A single tap where the image is to be left as it is.
     kernel: Array
     notes: tuple[str, ...] = ()
-    #: The RMS of k ∗ y − y. The error from an inexact kernel is taken as a share of this.
-    effect: float = 0
+    verdict: Verdict | None = None
 
 
 def _declined(reason: str) -> Estimate:
     return Estimate(taps.DELTA, (f"{reason}, so it is left nearly unchanged",))
 
 
-def _accepted(region: Region, kernel: Array, size: int | None, *notes: str) -> Estimate:
-    kernel = taps.centred(kernel, size) if size else taps.centred(kernel)
-    grey = region.most_edges(700).grey
-    return Estimate(kernel, notes, float((cv2.filter2D(grey, -1, kernel) - grey).std()))
+def _accepted(kernel: Array, verdict: Verdict, *notes: str) -> Estimate:
+    if verdict.odds < _USABLE or verdict.gain < 0:
+        return _declined(_NO_FIT)
+    return Estimate(kernel, (*notes, *[_DOUBTFUL] * (verdict.odds < _SURE)), verdict)
 
 
-def estimate(image: Windowed, ceiling: float, size: int | None) -> Estimate:
-    """`image` has black at 0, white at 1 and NaN for holes. `size` bounds the kernel's sides."""
-    regions = best_regions(image, ceiling, _SMALLEST)
+def _as_grid(found: dict[varying.Place, Judged], shape: tuple[int, int], size: int) -> Estimate:
+    left = sum(own.kernel.size == 1 for own in found.values())
+    if left > _MOST_LEFT * len(found):
+        return _declined("much of the image is sharp, or has a blur that no PSF was found for")
+
+    def nearest(*place: int) -> Array:  # for a cell that is all holes too
+        return taps.cropped(found[min(found, key=lambda x: math.dist(x, place))].kernel, size)
+
+    grid = stacked([[nearest(row, col) for col in range(shape[1])] for row in range(shape[0])])
+    note = f"the blur varies across the image, so each of {shape[1]}×{shape[0]} parts has its PSF"
+    note += f"; none was found for {left}, which stay{'s' * (left == 1)} blurred" * (left > 0)
+    return _accepted(
+        grid, pooled([own.verdict for own in found.values() if own.kernel.size > 1]), note
+    )
+
+
+def estimate(image: Windowed, ceiling: float, size: int | None, uniform: bool = False) -> Estimate:
+    """`image` has black at 0, white at 1 and NaN for holes. `size` bounds the kernel's sides.
+
+    With `uniform`, the result is never a grid.
+    """
+    regions = selection.best_regions(image, ceiling)
     if not regions:
         return _declined("the image is too small to show its PSF (--kernel gives it)")
-    region = regions[0]
-    width = edge_width(region)
-    if width is None:
+    region, shortest = regions[0], min(regions[0].grey.shape)
+    if not region.has_edges():
         return _declined("the image has too few edges to show its PSF (--kernel gives it)")
-    shortest = min(region.grey.shape)
     most = min(size, shortest // 2) if size else min(_LONGEST, shortest // 3)
-    kernel = search.free_form(region, most)
-    if kernel.max() > (_NEARLY_SHARP if width < _NARROW else _SHARP):
+    kernel, verdict = best_kernel(region, most)
+    if kernel.max() > _SHARP and verdict.odds < _SURE:
         return _declined("the image is sharp, at least in part")
-    if roll(region) > _ROLLED:
-        return _declined(_NO_FIT)
-    gain = checks.gain(region, kernel)
-    if gain < _CONVINCING and (streak := recurring_streak(region, most)) is not None:
-        return _accepted(region, streak, size, _STREAKS)
-    if gain < _ENOUGH:
-        return _declined(_NO_FIT)
-    error = checks.local_error(regions, kernel)
-    if error > _HARMFUL:
-        return _declined(_NO_FIT)
-    length = taps.extent(kernel)
-    shape = lens.round_kernel(Evidence(region.window_for(length, 400), length), kernel)
-    return _accepted(region, kernel if shape is None else shape, size, *[_UNEVEN] * (error > 0))
+    kernel = taps.centred(kernel, size or _LONGEST)
+    shape, cells = selection.grid_cells(image, ceiling, taps.extent(kernel))
+    if len(cells) < 2:
+        return _accepted(kernel, verdict)
+    verdicts = varying.verdicts_on(cells, kernel)
+    whole = pooled(list(verdicts.values()))
+    if not uniform and (whole.odds < _SURE or whole.gain < 2 * _UNEVEN):
+        found = varying.local_kernels(cells, kernel, verdicts, most)
+        if (
+            found
+            and pooled([own.verdict for own in found.values()]).gain > max(whole.gain, 0) + _UNEVEN
+        ):
+            return _as_grid(found, shape, size or _LONGEST)
+    return _accepted(kernel, whole)
+
+
+def curve_odds(verdict: Verdict) -> float:
+    """The log odds that a tone curve came after the blur, or −∞ if it makes no difference."""
+    return verdict.curve if verdict.curve_effect > _SAME else -math.inf
+
+
+def judge_given(image: Windowed, ceiling: float, kernel: Array) -> Verdict | None:
+    """The verdict on a known kernel, where the image has most edges. None if it is too small."""
+    side = max(_CURVE_WINDOW, 6 * taps.extent(kernel))
+    regions = selection.best_regions(image, ceiling, side, _CURVE_WINDOWS)
+    regions = [region for region in regions if min(region.grey.shape) > max(kernel.shape)]
+    return pooled([judge(region, [kernel])[0] for region in regions]) if regions else None

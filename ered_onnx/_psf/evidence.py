@@ -15,7 +15,7 @@ from ered_onnx._psf.region import Padded, Region
 from ered_onnx._types import Array
 
 _DITHER = 0.004
-_DAMPINGS = (1e-3, 5e-3, 2.5e-2)  # ratios of the noise's power to that of the scene's gradients
+_DAMPING = 3e-3  # the ratio of the noise's power to that of the scene's gradients
 _FLOOR, _ROUNDNESS = 1e-5, 0.01  # a derivative's least variance: absolute, and relative
 
 
@@ -38,12 +38,11 @@ class Evidence:
         self._slopes = (unit * down, unit * across)
         self._spectrum = fft.rfft2(self._frame.plane)
 
-    def costs(self, kernel: Array, damping: float = 3e-3) -> Array:
-        """The cost of each judged pixel."""
+    def cost(self, kernel: Array) -> float:
         padded, grid = self._frame, self._frame.grid
         blur = fft.rfft2(packed.wrapped(kernel, grid))
         gain = blur.real**2 + blur.imag**2
-        variance = gain + damping * self._roughness
+        variance = gain + _DAMPING * self._roughness
         spectrum, plane = self._spectrum, padded.plane
         passed = gain / (gain + 0.02 * self._roughness)
         for _ in range(3 if max(kernel.shape) > 9 else 0):
@@ -58,20 +57,9 @@ class Evidence:
             cv2.GaussianBlur(product, (5, 5), 0)
             for product in (down * down, across * across, down * across, rest * rest)
         )
-        floor = 0.5 * (damping * rr + _FLOOR) + _ROUNDNESS * (dd + aa)
-        return 0.5 * np.log((dd + floor) * (aa + floor) - da * da) + np.log(variance).mean()
-
-    def mean(self, costs: Array) -> float:
-        return float(np.average(costs, weights=self.weight))
-
-    def cost(self, kernel: Array) -> float:
-        return self.mean(self.costs(kernel))
-
-    def least(self, *kernels: Array) -> Array:
-        """The cost map of the best of these kernels, each tried at several noise levels."""
-        return min(
-            (self.costs(k, damping) for k in kernels for damping in _DAMPINGS), key=self.mean
-        )
+        floor = 0.5 * (_DAMPING * rr + _FLOOR) + _ROUNDNESS * (dd + aa)
+        costs = 0.5 * np.log((dd + floor) * (aa + floor) - da * da)
+        return float(np.average(costs, weights=self.weight) + np.log(variance).mean())
 
 
 def compared(region: Region, kernels: list[Array]) -> Array:

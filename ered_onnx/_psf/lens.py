@@ -6,7 +6,7 @@ import numpy as np
 from ered_onnx._physics import kernels
 from ered_onnx._psf import taps
 from ered_onnx._psf.evidence import Evidence
-from ered_onnx._psf.region import smooth
+from ered_onnx._psf.region import Region, smooth
 from ered_onnx._types import Array
 
 #: The width of a sharp photograph's own softness. Taking that off too would make it harsh.
@@ -21,7 +21,7 @@ def softened(kernel: Array) -> Array:
     return smooth(np.pad(kernel, 2), SOFTNESS)
 
 
-def round_kernel(evidence: Evidence, fitted: Array) -> Array | None:
+def round_kernel(region: Region, fitted: Array) -> Array | None:
     """The disk or Gaussian that explains the scene about as well as `fitted`, if one does."""
     radii = np.geomspace(1.2, max(taps.extent(fitted) / 2, 1.2) + 1, 24).tolist()
     candidates, smoothed = [], softened(fitted)
@@ -40,6 +40,7 @@ def round_kernel(evidence: Evidence, fitted: Array) -> Array | None:
             candidates += shapes[max(nearest - 2, 0) : nearest + 5]
     if not candidates:
         return None
+    evidence = Evidence(region.window_for(taps.extent(fitted), 400), taps.extent(fitted))
     costs = [evidence.cost(softened(shape)) for shape in candidates]
     best = candidates[np.argmin(costs)]
     return taps.centred(best) if min(costs) < evidence.cost(fitted) + _OVERFIT else None

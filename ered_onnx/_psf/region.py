@@ -91,6 +91,12 @@ class Region:
         most = max(500, min(self.grey.shape) // 2)
         return self.most_edges(min(max(least, 6 * kernel_side), most))
 
+    def has_edges(self) -> bool:
+        """Whether anything but noise, a ramp or clipped pixels is to be seen."""
+        small = self.reduced(2)
+        detail = abs(smooth(small.grey, 0.7) - smooth(small.grey, 1.5))[4:-4, 4:-4]
+        return np.count_nonzero(detail > 0.002 + 0.5 * self.noise()) > 30
+
     def edge_energy(self) -> Array:
         """The strength of valid edges in four directions, at a quarter of the size."""
         small = self.reduced(4)

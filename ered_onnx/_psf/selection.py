@@ -1,15 +1,19 @@
 """Choosing the regions that a kernel is estimated from, in bounded time and memory."""
 
+import heapq
 import math
+from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
+from ered_onnx._psf.judge import LEAST_SIDE
 from ered_onnx._psf.region import Region, smooth
 from ered_onnx._types import Array, Windowed
 
 _SIDE = 1500  # of a region
 _PLACES = 4  # candidates along each side of the image
-_KEPT = 4
+_CELL, _CELL_READ = 150, 700  # the least side of a grid's cell, and the most that is read of one
 
 
 def grey_region(values: Array, ceiling: float) -> Region | None:
@@ -35,21 +39,40 @@ def grey_region(values: Array, ceiling: float) -> Region | None:
     return region[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
 
 
-def _spans(length: int, side: int) -> list[slice]:
-    count = min(math.ceil(length / side - 0.25) or 1, _PLACES)
-    side = length if count == 1 else side
+def _spans(length: int, side: int, count: int) -> list[slice]:
+    """`count` spans of this side, about the middles of equal parts of an axis."""
     middles = (np.arange(count) + 0.5) * length / count
     starts = (middles - side / 2).clip(0, length - side).astype(int)
     return [slice(start, start + side) for start in starts.tolist()]
 
 
-def best_regions(image: Windowed, ceiling: float, least: int) -> list[Region]:
-    """Those with the most edges first, of side `least` or more. `ceiling` is the clipping level."""
-    found: list[tuple[float, Region]] = []
-    for rows in _spans(image.shape[0], _SIDE):
-        for cols in _spans(image.shape[1], _SIDE):
-            region = grey_region(image[rows, cols], ceiling)
-            if region and min(region.grey.shape) >= least:
-                found.append((float(region.edge_energy().sum((0, 1)).min()), region))
-                found = sorted(found, key=lambda entry: -entry[0])[:_KEPT]
-    return [region for _, region in found]
+def _regions(
+    image: Windowed, ceiling: float, spans: list[list[slice]]
+) -> Iterator[tuple[tuple[int, int], Region]]:
+    for (row, rows), (col, cols) in product(*map(enumerate, spans)):
+        region = grey_region(image[rows, cols], ceiling)
+        if region and min(region.grey.shape) >= LEAST_SIDE:
+            yield (row, col), region
+
+
+def best_regions(image: Windowed, ceiling: float, side: int = 0, kept: int = 1) -> list[Region]:
+    """Those with the most edges, of about this side. `ceiling` is the clipping level."""
+    side, spans = side or _SIDE, []
+    for length in image.shape[:2]:
+        count = min(math.ceil(length / side - 0.25) or 1, _PLACES)
+        spans.append(_spans(length, length if count == 1 else side, count))
+    regions = (region for _, region in _regions(image, ceiling, spans))
+    return heapq.nlargest(kept, regions, lambda region: region.edge_energy().sum((0, 1)).min())
+
+
+def grid_cells(
+    image: Windowed, ceiling: float, kernel_side: int
+) -> tuple[tuple[int, int], dict[tuple[int, int], Region]]:
+    """The rows and columns of a grid for kernels of this side, and the cells that are not holes."""
+    side = max(_CELL, 4 * kernel_side, min(image.shape[:2]) // 3)
+    rows, cols = (min(max(length // side, 1), _PLACES) for length in image.shape[:2])
+    spans = [
+        _spans(length, min(length // count, _CELL_READ), count)
+        for length, count in zip(image.shape, (rows, cols), strict=False)
+    ]
+    return (rows, cols), dict(_regions(image, ceiling, spans))

@@ -55,7 +55,7 @@ def pruned(kernel: Array, faint: float, width: float = 0) -> Array:
 def moved(kernel: Array, zoom: float, centre: Array, shape: list[int]) -> Array:
     """Enlarged about `centre`, which becomes the middle of an array of this `shape`."""
     down, across = np.array(shape) // 2 - zoom * centre
-    matrix = np.array([[zoom, 0, across], [0, zoom, down]])
+    matrix = np.array([[zoom, 0, across], [0, zoom, down]], float)
     moved = cv2.warpAffine(kernel.astype(np.float32), matrix, shape[::-1])
     return moved / moved.sum() if moved.any() else DELTA
 
@@ -134,3 +134,9 @@ def centred(kernel: Array, most: int = 999) -> Array:
     middle = np.where(last - first > 2 * half, middle, middle.clip(last - half, first + half))
     reach = np.maximum(middle - first, last - middle).clip(0, half)
     return moved(kernel, 1, middle, [2 * math.ceil(n) + 1 for n in reach])
+
+
+def cropped(kernel: Array, most: int) -> Array:
+    """Cut about its middle to sides of at most `most`."""
+    shape = [min(side, (most - 1) | 1) for side in kernel.shape]
+    return moved(kernel, 1, np.array(kernel.shape) // 2, shape)

@@ -88,3 +88,34 @@ def trial(region: Region, kernel: Array, border: int) -> Trial:
     numbers += [10 * (rest[1] - rest[0]), np.log(noise) + 5, *shape]
     effect = float((smooth(curved - plain, 1.2) * judged).std())
     return Trial(planes, judged, np.array(numbers, np.float32), effect)
+
+
+def flaws(planes: Array, judged: Array) -> Array:
+    """How a trial's plain restoration differs from the window, and its curved one from the plain.
+
+    Blur and ringing spread the slopes. A curve that was not there digs dark troughs beside bright
+    things, and ignoring one that was makes them overshoot.
+    """
+    observed, change, more = (np.ascontiguousarray(planes[..., n]) for n in (0, 4, 5))
+    steps = cv2.merge([observed / 2 + 0.5, _FAINT * np.sinh(change), _FAINT * np.sinh(more)])
+    half = cv2.transform(cv2.pyrDown(steps), np.tri(3))
+    found = []
+    for images in (half, cv2.pyrDown(half)):
+        weight = cv2.resize(judged, images.shape[1::-1], interpolation=cv2.INTER_NEAREST)
+        down, across = (cv2.Sobel(images, -1, 1 - n, n, scale=1 / 8) for n in (1, 0))
+        slope, bend = down * down + across * across, cv2.Laplacian(images, -1)
+        near, window = np.ones((7, 7), np.uint8), np.ascontiguousarray(images[..., 0])
+        lowest, highest = (x(window, near)[..., None] for x in (cv2.erode, cv2.dilate))
+        contrast = (highest - lowest)[..., 0] * weight
+        bright = (window - lowest[..., 0]) * weight
+        spread = np.log(slope + 1e-5 + 1e-3 * (highest - lowest) ** 2)
+        sizes = [slope, np.sqrt(slope), *(np.maximum(x, 0) ** 2 for x in (bend, -bend))]
+        sizes += [np.maximum(x, 0) for x in (images - highest, lowest - images)]
+        sizes += [np.maximum(x, 0) for x in (images - window.max(), 0.7 * window.min() - images)]
+        found += [np.log(_mean(x, weight) + 3e-6) for x in sizes]
+        found += [2 * _mean(spread, x) for x in (weight, bright, contrast - bright)]
+    return np.clip(np.diff(found) * (0.5, 2), -5, 5).ravel().astype(np.float32)
+
+
+def _mean(planes: Array, weight: Array) -> Array:
+    return weight.ravel() @ planes.reshape(weight.size, -1) / (weight.sum() + 1e-9)

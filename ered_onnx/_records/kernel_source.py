@@ -9,6 +9,7 @@ import numpy as np
 
 from ered_onnx._files.kernels.specification import specified
 from ered_onnx._physics import kernels, measured
+from ered_onnx._physics.kernel_grid import grid_kernel, grid_of
 from ered_onnx._types import Array
 
 
@@ -78,8 +79,10 @@ def _is_normal(kernel: Array) -> bool:
 
 def checked_kernel(value: Any) -> Array | KernelSource:
     """What `Settings` keeps. No file is opened."""
-    if isinstance(value, KernelSource):
+    if isinstance(value, KernelSource) or grid_of(value) is not None:
         return value
+    if isinstance(value, np.ndarray) and value.ndim == 4:
+        return grid_kernel(value)
     if not isinstance(value, str | os.PathLike):
         kernel = kernels.as_kernel(value)
         # One that we have frozen is final: each change of a setting passes it here again.

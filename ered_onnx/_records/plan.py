@@ -28,8 +28,8 @@ class Plan:
     parts: tuple["Plan", ...] = ()
     #: If above 0, `fast` repeats a stage until its change is this small, as a share of its σ.
     tolerance: float = 0.0
-    #: Whether the noise was found to be mostly not white, as after compression.
-    smooth_noise: bool = False
+    #: The log odds that a tone curve came after the blur, if the PSF's estimate has found them.
+    curve_odds: float | None = None
     #: Whether a step with the prior's second model follows the iterations.
     polished: bool = False
     #: Whether the model for speckle may run in int8.

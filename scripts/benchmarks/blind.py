@@ -1,6 +1,6 @@
-"""Deblurring with no kernel: captured shake, sharp images, and the time of an estimate.
+"""Deblurring with no kernel: captured and simulated shake, sharp images, and the estimate's time.
 
-python scripts/benchmarks/blind.py --data DATA [levin] [given] [sharp] [1mp] [12mp]
+python scripts/benchmarks/blind.py --data DATA [ROW...]
 """
 
 import argparse
@@ -11,25 +11,30 @@ from itertools import product
 from pathlib import Path
 from statistics import fmean
 
+import cv2
 import numpy as np
 import protocols
+from PIL import Image, ImageDraw, ImageFont
 from scipy.io import loadmat
 
 import ered_onnx
 from ered_onnx._types import Array
 
 BORDER, SHIFT = 20, 8
+SHAKES = (11, 14, 18, 21)
 
 
 def aligned_psnr(result: Array, clean: Array) -> float:
     """The best over shifts in quarters of a pixel, since a kernel has no fixed centre."""
+    result, clean = np.atleast_3d(result, clean)
     inner = clean[BORDER:-BORDER, BORDER:-BORDER]
 
     def error(shift: tuple[float, ...]) -> float:
         moved = result
-        for offset, side in zip(shift, inner.shape, strict=True):
+        for offset, side in zip(shift, inner.shape, strict=False):
             first, part = int(BORDER + offset), offset % 1
-            moved = ((1 - part) * moved[first:][:side] + part * moved[first + 1 :][:side]).T
+            moved = (1 - part) * moved[first:][:side] + part * moved[first + 1 :][:side]
+            moved = moved.swapaxes(0, 1)
         return float(np.mean((moved - inner) ** 2))
 
     down, across = min(product(range(-SHIFT, SHIFT + 1), repeat=2), key=error)
@@ -51,6 +56,58 @@ def levin(data: Path, given: bool) -> str:
         result = ered_onnx.restore(case["y"].astype(np.float32), "deblur", kernel=kernel)
         scores.append(aligned_psnr(result.image, case["x"]))
     return _summary(scores)
+
+
+def rigid_psnr(image: Array, sharp: Array) -> float:
+    """Of 8-bit RGB in grey, without a border of 100, after the best rigid motion and gain."""
+    image, sharp = (cv2.cvtColor(x / np.float32(255), cv2.COLOR_RGB2GRAY) for x in (image, sharp))
+    inner = sharp[100:-100, 100:-100]
+    left, top = cv2.minMaxLoc(cv2.matchTemplate(image, inner, cv2.TM_CCOEFF_NORMED))[3]
+    motion = np.array([[1, 0, left], [0, 1, top]], np.float32)
+    until = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 1e-5)
+    motion = cv2.findTransformECC(inner, image, motion, cv2.MOTION_EUCLIDEAN, until)[1]
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    moved = cv2.warpAffine(image, motion, inner.shape[::-1], flags=flags)
+    return float(
+        -10 * np.log10(np.mean((moved * (moved * inner).sum() / (moved**2).sum() - inner) ** 2))
+    )
+
+
+def kohler(data: Path) -> str:
+    scores, changes = [], []
+    for path in sorted((data / "real" / "kohler").glob("Blurry*.png")):
+        sharp = np.asarray(Image.open(path.with_name(f"sharp{path.stem[6]}.jpg")))
+        observed = np.asarray(Image.open(path))
+        scores.append(rigid_psnr(ered_onnx.restore(observed, "deblur").image, sharp))
+        changes.append(scores[-1] - rigid_psnr(observed, sharp))
+    return f"{_summary(scores)}; change: {_summary(changes)}"
+
+
+def _page(size: int) -> Array:
+    page, rng = Image.new("L", (340, 340), 240), np.random.default_rng(size)
+    for top in range(0, 340, round(1.4 * size)):
+        line = "".join(rng.choice(list("abcdeeefghiklmnooprsttuvwy     ABT019"), 80))
+        ImageDraw.Draw(page).text((4, top), line, 20, ImageFont.load_default(size))
+    return np.asarray(page) / np.float32(255)
+
+
+def simulated(data: Path, kind: str) -> str:
+    """Shakes in linear light with noise 2: of photographs, alone or with a surround, or of text."""
+    scenes = [x[:320, :320] for x in protocols.images(data / "cbsd10")]
+    scenes = [_page(size) for size in (12, 16, 22, 30)] if kind == "text" else scenes
+    tall, wide, shade = {"bars": (40, 0, 0), "frame": (12, 12, 255)}.get(kind, (0, 0, 0))
+    scores: dict[str, list[float]] = {"observed": [], "blind": [], "given the PSF": []}
+    for seed, (clean, length) in enumerate(zip(scenes, SHAKES, strict=False)):
+        kernel = f"shake:{length},{seed}"
+        blurred = ered_onnx.degrade(clean, "deblur", kernel=kernel, noise=2, tone_curve="srgb")
+        levels = (255 * blurred[12:-12, 12:-12]).clip(0, 255).round().astype(np.uint8)
+        widths = [(tall, tall), (wide, wide), (0, 0)][: clean.ndim]
+        observed = np.pad(levels, widths, constant_values=shade)
+        results = [ered_onnx.restore(observed, "deblur", kernel=k).image for k in (None, kernel)]
+        for found, image in zip(scores.values(), [observed, *results], strict=True):
+            image = image[tall : tall + len(levels), wide : wide + levels.shape[1]] / 255
+            found.append(aligned_psnr(image, clean[12:-12, 12:-12]))
+    return "; ".join(f"{name}: {_summary(found)}" for name, found in scores.items())
 
 
 def sharp(data: Path) -> str:
@@ -77,6 +134,11 @@ def main() -> None:
     rows: dict[str, tuple[str, Callable[[], str]]] = {
         "levin": ("captured shake, no kernel", lambda: levin(data, given=False)),
         "given": ("captured shake, given the kernel", lambda: levin(data, given=True)),
+        "kohler": ("Köhler's captured shakes, no kernel", lambda: kohler(data)),
+        "photos": ("simulated shakes of photographs", lambda: simulated(data, "photos")),
+        "bars": ("the same between black bars", lambda: simulated(data, "bars")),
+        "frame": ("the same in a white frame", lambda: simulated(data, "frame")),
+        "text": ("simulated shakes of text", lambda: simulated(data, "text")),
         "sharp": ("sharp images with noise 1, no kernel", lambda: sharp(data)),
         "1mp": ("estimating a kernel, 1 megapixel", lambda: timing(data, 1000, 1000, clock)),
         "12mp": ("estimating a kernel, 12 megapixels", lambda: timing(data, 3000, 4000, clock)),

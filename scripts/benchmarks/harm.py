@@ -27,7 +27,16 @@ from toolkit.everyday_cases import EverydayCase, draw_case
 TASKS = ("deblur", "sr", "denoise")
 LOSS, BORDER = 0.3, 8  # in dB, and in pixels
 # Notes with these words say what was done, and do not warn that the result may be poor.
-NO_WARNING = ("taking ", "take no part", "takes no part", "kept unchanged", "noise looks like")
+NO_WARNING = (
+    "taking ",
+    "take no part",
+    "takes no part",
+    "kept unchanged",
+    "noise looks like",
+    "mean shape",
+    "are unlike",
+    "parts has its PSF",
+)
 Row = dict[str, Any]
 
 

@@ -3,22 +3,28 @@
 python scripts/training/train_judge.py --data DATA --cache FOLDER
 
 The scenes are BSDS500's training photographs and drawn ones. Their trials are kept in the cache,
-so that a later run only trains. Each half takes about ten minutes on one core.
+so that a later run only trains. Each half takes about six minutes on one core.
 """
 
 import argparse
+import copy
 from pathlib import Path
 
 import numpy as np
 import torch
-from toolkit.judged_cases import LEVELS, draw_trials
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.nn.utils import fuse_conv_bn_eval
 
 from ered_onnx._psf.judge import STRIDES, WEIGHTS
+from ered_onnx._psf.trial import flaws
+from ered_onnx._types import Array
+from toolkit.judged_cases import CELL, LEVELS, draw_trials
+from toolkit.soap import Soap
 
 _CHUNK, _BATCH, _HELD_OUT = 200, 32, 13  # scenes in a file; trials; one scene in this many
 _WIDTHS, _HIDDEN = (8, 20, 32, 32, 48, 48), 64
+_RATE = 0.04
 _GAINS = (-6, 12)  # in dB. Beyond these, the amount changes no decision
 _WORTHWHILE = 0.5  # the gain that the odds are of
 Trials = dict[str, Tensor]
@@ -31,14 +37,15 @@ class Judge(nn.Module):
         super().__init__()
         layers = zip(_WIDTHS, _WIDTHS[1:], STRIDES, strict=False)
         self.conv = nn.ModuleList(nn.Conv2d(a, b, 3, stride, 1) for a, b, stride in layers)
+        self.norm = nn.ModuleList(map(nn.BatchNorm2d, _WIDTHS[1:]))
         self.attention, self.local = nn.Linear(_WIDTHS[-1], 1), nn.Linear(_WIDTHS[-1], 3)
         sizes = (2 * _WIDTHS[-1] + numbers, _HIDDEN, _HIDDEN, 4)
         self.dense = nn.ModuleList(map(nn.Linear, sizes, sizes[1:]))
 
     def forward(self, planes: Tensor, judged: Tensor, numbers: Tensor) -> tuple[Tensor, Tensor]:
         x = planes.permute(0, 3, 1, 2)
-        for conv in self.conv:
-            y = conv(x).relu()
+        for conv, norm in zip(self.conv, self.norm, strict=True):
+            y = norm(conv(x)).relu()
             x = x + y if y.shape == x.shape else y
         cells, judged = x.permute(0, 2, 3, 1), judged[..., None]
         weights = (judged, judged * self.attention(cells).clamp(-8, 8).exp())
@@ -46,6 +53,13 @@ class Judge(nn.Module):
         for dense in self.dense[:-1]:
             x = dense(x).relu()
         return self.dense[-1](x), self.local(cells)
+
+    def weights(self) -> dict[str, Array]:
+        """For the runtime: each normalisation is folded into its convolution."""
+        final = copy.deepcopy(self).eval()
+        final.conv = nn.ModuleList(map(fuse_conv_bn_eval, final.conv, final.norm))
+        del final.norm, final.local
+        return {name: values.numpy() for name, values in final.state_dict().items()}
 
 
 def load_trials(data: Path, cache: Path, scenes: int) -> Trials:
@@ -56,7 +70,11 @@ def load_trials(data: Path, cache: Path, scenes: int) -> Trials:
             drawn = [t for n in range(first, first + _CHUNK) for t in draw_trials(n, photographs)]
             np.savez(path, **{name: np.stack([t[name] for t in drawn]) for name in drawn[0]})
         parts.append(np.load(path))
-    return {k: torch.from_numpy(np.concatenate([part[k] for part in parts])) for k in parts[0]}
+    trials = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    planes = (x / np.float32(LEVELS) for x in trials["planes"])
+    judged = (x.repeat(CELL, 0).repeat(CELL, 1) for x in trials["judged"])
+    trials["numbers"] = np.hstack([trials["numbers"], list(map(flaws, planes, judged))])
+    return {name: torch.from_numpy(values) for name, values in trials.items()}
 
 
 def _batch(trials: Trials, chosen: Tensor, turn: int) -> Trials:
@@ -98,7 +116,7 @@ def _report(model: Judge, batch: Trials) -> str:
     error, used = (3 * verdict[:, 0] - gain).abs(), verdict[:, 1] > 0
     right, matters = ((verdict[:, 2] > 0) == (curved > 0)).float(), effect > 2 / 255
     return (
-        f"loss {loss:.3f}; gain off by {error.mean():.2f} dB, {error[fitted].mean():.2f} if fitted; "
+        f"loss {loss:.3f}; gain off {error.mean():.2f} dB, {error[fitted].mean():.2f} if fitted; "
         f"of the fitted, {(used & (gain < -0.3))[fitted].float().mean():.1%} do harm and "
         f"{(~used & (gain > 2))[fitted].float().mean():.1%} are wasted; curve right in "
         f"{right[matters & true].mean():.1%}, {right[matters & ~true & (gain > 2)].mean():.1%} "
@@ -111,27 +129,27 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--cache", type=Path, required=True)
     parser.add_argument("--scenes", type=int, default=4400)
-    parser.add_argument("--epochs", type=int, default=14)
+    parser.add_argument("--epochs", type=int, default=8)
     arguments = parser.parse_args()
     trials = load_trials(arguments.data, arguments.cache, arguments.scenes)
     torch.manual_seed(0)
     held = trials["source"][:, 0] % _HELD_OUT == 0
     training, check = (~held).nonzero()[:, 0], _batch(trials, held, 0)
     model, steps = Judge(trials["numbers"].shape[1]), len(training) // _BATCH
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.05, fused=True)
-    total = arguments.epochs * steps
-    rate = torch.optim.lr_scheduler.OneCycleLR(optimiser, 3e-3, total, pct_start=0.1)
+    soap = Soap([x for x in model.modules() if isinstance(x, nn.Conv2d | nn.Linear)])
+    adam, total = torch.optim.Adam(model.norm.parameters(), 2e-3), arguments.epochs * steps
     for epoch in range(arguments.epochs):
+        model.train()
         order = training[torch.randperm(len(training))]
         for step, chosen in enumerate(order[: steps * _BATCH].view(steps, -1)):
-            optimiser.zero_grad()
+            model.zero_grad()
             _outcome(model, _batch(trials, chosen, step))[0].backward()
             nn.utils.clip_grad_norm_(model.parameters(), 2)
-            optimiser.step()
-            rate.step()
-        print(f"epoch {epoch + 1}: {_report(model, check)}", flush=True)
-        weights = {k: v.half().numpy() for k, v in model.state_dict().items() if "local" not in k}
-        np.savez(WEIGHTS, **weights)
+            count = epoch * steps + step + 1
+            soap.step(_RATE * min(count / 60, 1 - count / total), count)
+            adam.step()
+        print(f"epoch {epoch + 1}: {_report(model.eval(), check)}", flush=True)
+        np.savez(WEIGHTS, **{k: v.astype(np.float16) for k, v in model.weights().items()})
 
 
 if __name__ == "__main__":

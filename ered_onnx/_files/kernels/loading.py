@@ -13,9 +13,11 @@ from ered_onnx._files.holds import Holds
 from ered_onnx._files.kernels import images as kernel_images
 from ered_onnx._files.kernels import matlab
 from ered_onnx._files.kernels import text as kernel_text
+from ered_onnx._files.kernels.grid import read_grid
 from ered_onnx._files.kernels.images import MAX_KERNEL_SIDE
 from ered_onnx._files.kernels.specification import specified
 from ered_onnx._physics import measured
+from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._physics.kernels import as_kernel, normalised
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
@@ -32,9 +34,11 @@ def load_kernel(value: ArrayLike | str | os.PathLike[str]) -> tuple[Array, tuple
         kernel, notes = measured.cleaned(as_kernel(value))
     elif (shape := specified(os.fspath(value))) is not None:
         kernel = shape
+    elif os.fsdecode(value).lower().endswith(".npz"):
+        kernel = read_grid(Path(value))
     else:
         kernel, notes = measured.cleaned(read_kernel(os.fsdecode(value)))
-    kernel = normalised(kernel)
+    kernel = normalised(kernel) if grid_of(kernel) is None else kernel
     kernel.flags.writeable = False
     return kernel, notes
 

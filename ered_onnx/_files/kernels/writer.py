@@ -10,6 +10,7 @@ import numpy as np
 from ered_onnx._files import registry
 from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx._files.images import write_array
+from ered_onnx._files.kernels.grid import write_grid
 from ered_onnx._types import Array
 from ered_onnx.errors import OutputError
 
@@ -39,6 +40,7 @@ def _png(path: Path, kernel: Array) -> None:
 
 _WRITERS: dict[str, Callable[[Path, Array], None]] = {
     ".npy": _npy,
+    ".npz": write_grid,
     ".txt": partial(_text, separator=" "),
     ".csv": partial(_text, separator=","),
     ".mat": _matlab,

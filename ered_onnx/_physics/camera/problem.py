@@ -12,7 +12,6 @@ from ered_onnx._types import Array
 # and is the worst conditioned, and in the later ones.
 _LINEAR = (14, 0.015, 1), (5, 0.2, 1)
 _CURVED = (14, 0.05, 5), (7, 0.25, 3)
-_TRIAL = (8, 0.1, 3), (4, 0.5, 3)
 _DARK = 0.08  # the stored value whose slope ADMM takes for all darker ones
 _LOWEST = -0.1
 
@@ -20,19 +19,18 @@ _LOWEST = -0.1
 class CameraProblem(Problem):
     """A `Problem` whose samples are a camera's `Exposure`.
 
-    `lamps` says whether lights far above white are looked for. A `trial` takes fewer iterations,
-    and the same ones with or without a curve.
+    `lamps` says whether lights far above white are looked for.
     """
 
     brightest = 2.0
 
-    def __init__(self, blur: Blur, camera: Camera, lamps: bool = True, trial: bool = False) -> None:
+    def __init__(self, blur: Blur, camera: Camera, lamps: bool = True) -> None:
         padded, ndim, curve = blur.padded, camera.observed.ndim, camera.curve
         self.exposure = exposure = read_exposure(padded, camera, lamps and blur.scale == 1)
         self._clips = camera.ceiling <= 1
         self._lights = None if exposure.lights is None else padded.image(exposure.lights, ndim)
         lowest = _LOWEST if exposure.darkest is None else padded.image(exposure.darkest, ndim)
-        efforts = _TRIAL if trial else _LINEAR if curve.linear else _CURVED
+        efforts = _LINEAR if curve.linear else _CURVED
         super().__init__(
             blur,
             exposure.samples.rearranged(lambda planes: padded.observation(planes, ndim)),

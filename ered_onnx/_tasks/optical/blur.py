@@ -11,6 +11,7 @@ from ered_onnx._grid import Grid
 from ered_onnx._physics import light, tone
 from ered_onnx._physics.blur.operator import Blur, grey, inverse_reach
 from ered_onnx._physics.camera.highlights import camera_problem
+from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
@@ -73,6 +74,8 @@ class BlurTask(OpticalTask):
     def describe(self, plan: Plan, prior: Prior) -> Plan:
         settings, scale = plan.settings, self.scale(plan.settings)
         plan = plan.choosing(boundary=settings.boundary or "open")
+        if grid_of(settings.kernel) is not None and (scale > 1 or settings.boundary == "periodic"):
+            raise InputError("a grid of PSFs is only for deblurring with open borders")
         if settings.kernel is None:
             plan = self.with_kernel(plan, prior)
         else:
@@ -130,6 +133,8 @@ class BlurTask(OpticalTask):
         rows, cols = (side // scale for side in clean.shape[:2])
         if not rows or not cols:
             raise InputError(f"the image is smaller than the scale {scale}")
+        if grid_of(kernel) is not None:
+            raise InputError("a blur is simulated with one PSF, and not with a grid of them")
         if kernel is None:
             kernel = self.default_kernel(settings)
         else:

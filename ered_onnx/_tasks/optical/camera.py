@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from ered_onnx._measures.tone_evidence import tone_evidence
+import numpy as np
+
 from ered_onnx._physics import tone
+from ered_onnx._physics.blur.operator import grey
 from ered_onnx._physics.camera.exposure import Camera
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
@@ -13,9 +15,8 @@ from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
 # The log odds that a curve needs. A camera's image has one unless it was blurred afterwards.
-_CONVINCING, _FOR_CAMERA = 1.0, -3.0
-# The odds were fitted under white noise, and the ringing of JPEG's passes for a curve's.
-_FOR_SMOOTH_NOISE = 1.0
+_CONVINCING, _FOR_CAMERA = 0.5, -3.0
+_MOST_NOISE = 20 / 255  # beyond it, the odds were not fitted
 # How far below white a clipped sample may lie: after rounding, and after compression.
 _SLACK, _LOSSY_SLACK = 1.5 / 255, 5.5 / 255
 _LARGEST_GAMMA = 4.0
@@ -46,14 +47,20 @@ def _chosen(plan: Plan) -> str | float:
         return "none"
     candidate = min(gamma, _LARGEST_GAMMA) if gamma else "srgb"
     needed = _FOR_CAMERA if stated and stated.camera else _CONVINCING
-    needed += _FOR_SMOOTH_NOISE * plan.smooth_noise
-    evidence = 0.0
-    if observation.grid.scale == 1:
-        curve, kernel = tone.named(candidate), plan.settings.kernel
-        evidence = tone_evidence(
-            observation, kernel, plan.noise, curve, ceiling_of(observation), needed
-        )
-    return candidate if evidence > needed else "none"
+    return candidate if _curve_odds(plan) > needed else "none"
+
+
+def _curve_odds(plan: Plan) -> float:
+    """They are 0 where the image cannot tell."""
+    if plan.curve_odds is not None:
+        return plan.curve_odds
+    if plan.observation.grid.scale > 1 or plan.noise > _MOST_NOISE:
+        return 0.0
+    from ered_onnx._psf.estimate import curve_odds, judge_given
+
+    image, kernel = plan.observation, grey(plan.settings.kernel)
+    verdict = judge_given(image, ceiling_of(image), np.asarray(kernel, np.float32))
+    return curve_odds(verdict) if verdict else 0.0
 
 
 def ceiling_of(observation: Observation) -> float:

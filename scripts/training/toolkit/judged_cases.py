@@ -1,4 +1,4 @@
-"""Simulated trials for the judge of PSFs: a blurred scene, a kernel that may be wrong, and labels."""
+"""Trials for the judge of PSFs: a blurred scene, a kernel that may be wrong, and labels."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,7 +23,10 @@ _GRID = (_SIDE + 2 * _BORDER,) * 2
 _DOWN, _ACROSS = fft.fftfreq(_GRID[0]).astype("f4")[:, None], fft.rfftfreq(_GRID[1]).astype("f4")
 _ROUGHNESS = 4 * (np.sin(np.pi * _DOWN) ** 2 + np.sin(np.pi * _ACROSS) ** 2)
 _OFFSETS = np.arange(-6, 6.1, 0.25, dtype=np.float32)
-_TURNS = np.exp(2j * np.pi * _OFFSETS[:, None] * _DOWN.T), np.exp(2j * np.pi * _OFFSETS[:, None] * _ACROSS)
+_TURNS = (
+    np.exp(2j * np.pi * _OFFSETS[:, None] * _DOWN.T),
+    np.exp(2j * np.pi * _OFFSETS[:, None] * _ACROSS),
+)
 #: An int8 plane holds this many times the trial's.
 LEVELS = 28
 
@@ -121,7 +124,9 @@ def draw_trials(number: int, photographs: list[Path]) -> Iterator[dict[str, Arra
     """A few kernels' trials on one scene. Every third scene has an estimated kernel among them."""
     rng = np.random.default_rng([1, number])
     scene = draw_scene(_SCENES[number % len(_SCENES)], photographs, _GRID[0], rng)
-    scene = smooth(scene.astype(np.float32), rng.uniform(0.1, 0.7)) * np.float32(min(rng.uniform(0.4, 2), 1))
+    scene = smooth(scene.astype(np.float32), rng.uniform(0.1, 0.7)) * np.float32(
+        min(rng.uniform(0.4, 2), 1)
+    )
     true, curved = _kernel(rng), rng.random() < 0.5
     region = grey_region(_observed(scene, true, curved, rng), 0.99)
     assert region
@@ -138,7 +143,14 @@ def draw_trials(number: int, photographs: list[Path]) -> Iterator[dict[str, Arra
         window = np.s_[top : top + _WINDOW, left : left + _WINDOW]
         shown = trial(region[window], kernel, _BORDER)
         cells = [
-            cv2.resize(x[window][_BORDER:-_BORDER, _BORDER:-_BORDER], None, None, 1 / CELL, 1 / CELL, cv2.INTER_AREA)
+            cv2.resize(
+                x[window][_BORDER:-_BORDER, _BORDER:-_BORDER],
+                None,
+                None,
+                1 / CELL,
+                1 / CELL,
+                cv2.INTER_AREA,
+            )
             for x in (before, *_errors(sharp, true, kernel, damping(noise)))
         ]
         floors = np.array([0.2 * noise**2 + 1e-5] * 2 + [1e-6])[:, None, None]

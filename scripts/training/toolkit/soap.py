@@ -16,7 +16,7 @@ _GATHER_EVERY, _TURN_EVERY = 2, 80
 class _Layer:
     """A convolution as one matrix, whose last column is any bias."""
 
-    def __init__(self, layer: nn.Conv2d) -> None:
+    def __init__(self, layer: nn.Conv2d | nn.Linear) -> None:
         self._parts = list(layer.parameters())
         self._columns = [part[0].numel() for part in self._parts]
         shape = (len(layer.weight), sum(self._columns))
@@ -56,7 +56,7 @@ class _Layer:
 
 
 class Soap:
-    def __init__(self, layers: Sequence[nn.Conv2d]) -> None:
+    def __init__(self, layers: Sequence[nn.Conv2d | nn.Linear]) -> None:
         self._layers = [_Layer(layer) for layer in layers]
 
     def state(self) -> list[Tensor]:

@@ -1,0 +1,62 @@
+"""The kernel that does most for a region: several kinds of fit compete before the judge."""
+
+from typing import NamedTuple
+
+from ered_onnx._physics.tone import SRGB
+from ered_onnx._psf import l0, lens, search, strokes, taps
+from ered_onnx._psf.judge import Verdict, judge
+from ered_onnx._psf.region import Region
+from ered_onnx._types import Array
+
+_AMPLE, _HOPELESS = 7.0, -3.0  # gains in dB that need no other fit, and that no refit mends
+_SKEWED = 0.3  # a scene with less skewness is no page, and has no field of lights
+_STROKES = 39  # the side of a kernel that is fitted to strokes, at full size and at half
+
+
+class Judged(NamedTuple):
+    kernel: Array
+    verdict: Verdict
+
+
+def best_of(region: Region, kernels: list[Array], side: int = 256) -> Judged:
+    """The first kernel, unless another gains more. Its verdict is taken at its own scale."""
+    verdicts = judge(region, kernels, side)
+    index = max(range(len(kernels)), key=lambda n: verdicts[n].gain)
+    if taps.extent(kernels[index]) < max(map(taps.extent, kernels)):
+        verdicts[index] = judge(region, [kernels[index]], side)[0]
+    return Judged(kernels[index], verdicts[index])
+
+
+def in_light(region: Region) -> Region:
+    """With sRGB's curve undone, and the contrast that the region had."""
+    light = SRGB.decode(region.grey)
+    scale = float(region.grey.std() / (light.std() + 1e-6))
+    return Region(scale * light, region.invalid, region.holes)
+
+
+def _from_strokes(region: Region, most: int) -> list[Array]:
+    window, found = region.most_edges(500), []
+    if abs(skew := strokes.skewness(window)) < _SKEWED:
+        return []
+    for zoom in (1, 2) if most > 1.7 * _STROKES else (1,):
+        small = window.reduced(zoom).most_edges(250)
+        rough = strokes.from_strokes(small, min(_STROKES, most // zoom), dark=skew < 0)
+        found.append(search.refitted(region, rough, most, zoom))
+    return found
+
+
+def best_kernel(region: Region, most: int) -> Judged:
+    """Of those with sides of at most `most`."""
+    best = best_of(region, [search.free_form(region, most)])
+    if best.verdict.gain < _AMPLE and (more := _from_strokes(region, most)):
+        best = best_of(region, [best.kernel, *more])
+    if best.verdict.gain < _AMPLE and taps.extent(best.kernel) > _STROKES:
+        # The faint parts of a long trail stand out more at half the size.
+        rough = search.free_form(region.reduced(2), most // 2)
+        best = best_of(region, [best.kernel, search.refitted(region, rough, most, 2)])
+    if best.verdict.curve > 0 and best.verdict.gain > _HOPELESS:
+        light = in_light(region)
+        refit = l0.polished(light, search.refitted(light, best.kernel, most), most)
+        best = best_of(region, [refit, best.kernel])
+    shape = lens.round_kernel(region, best.kernel)
+    return best if shape is None else best_of(region, [shape])
