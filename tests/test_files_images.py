@@ -457,7 +457,7 @@ def test_large_files_stream(tmp_path, monkeypatch, name):
 
 
 def test_a_photograph_loads_only_pillow(tmp_path):
-    write_array(tmp_path / "a.png", np.zeros((8, 8)))
+    write_array(tmp_path / "a.png", np.ones((8, 8)))
     script = (
         "import sys, pathlib; from ered_onnx._files import kernels, images;"
         "images.read_array(pathlib.Path(sys.argv[1]));"

@@ -36,6 +36,6 @@ def estimate_reduction(patches: Array, scale: int) -> Reduction | None:
     if min(patches.shape[1:3]) < LEAST_SIDE or not varies(patches).any():
         return None
     planes = np.moveaxis(patches.reshape(*patches.shape[:3], -1), 3, 1)
-    feeds = {"patches": planes.astype(np.float32), "scale": np.array([scale], np.int64)}
+    feeds: dict[str, Array] = {"patches": planes.astype("f4"), "scale": np.array([scale], "i8")}
     kernel, (noise,) = _session().run_all(feeds)
     return Reduction(kernel / kernel.sum(dtype=np.float64), float(noise))

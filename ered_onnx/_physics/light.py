@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ered_onnx._physics.linear import Linear
+from ered_onnx._physics.samples import LEAST_SQUARES, Samples
 from ered_onnx._types import Array
 
 _SMOOTHING = 1.5  # pixels, over which noise is averaged before the sky is read
@@ -15,6 +17,8 @@ _WIDER = 14  # pixels
 # The widths, in observed pixels, at which lost light is looked for, and how many standard errors
 # it must reach at each to be put back.
 _SCALES = ((1.2, 3.5), (3.0, 3.0), (10.0, 0.0))
+# The shares of its light, fallen on clipped samples, from which a pixel is unknown, and white.
+_TOUCHED, _HIDDEN = 0.02, 0.9
 _SPILLS = 60  # rounds
 #: How far all of this looks, in observed pixels.
 REACH = 24
@@ -72,17 +76,16 @@ def sky_floor(
 def with_light_kept(
     x: Array,
     operator: Linear,
-    observed: Array,
-    valid: Array | None,
+    samples: Samples,
     noise: Callable[[Array], Array],
     floor: Array | None,
 ) -> Array:
     """x with the residual y − Ax put back: all of its local mean, and what noise cannot explain
-    of its finer parts. Above a `floor`, each pixel's share goes with its light."""
+    of its finer parts. Above a `floor`, each pixel's share goes with its light. Where samples were
+    clipped the light is unknown, and x is clipped at white too."""
     for width, errors in _SCALES:
         z = operator.forward(x)
-        residual = observed - z if valid is None else (observed - z) * valid
-        lost = _blurred(residual, width)
+        lost = _blurred(-replace(samples, likelihood=LEAST_SQUARES).gradient(z), width)
         if errors:
             chance = (errors * noise(_blurred(np.maximum(z, z + lost), width))) ** 2 / (
                 4 * math.pi * width**2
@@ -94,7 +97,10 @@ def with_light_kept(
             width *= (len(x) - 2 * operator.reach[0]) / len(z)
             lost = shares * _blurred(lost / _blurred(shares, width), width)
         x = x + lost if floor is None else np.maximum(x + lost, floor)
-    return x
+    if samples.clipped is None:
+        return x
+    share = operator.adjoint(samples.clipped.astype(x.dtype))
+    return np.where(share > _TOUCHED, np.where(share > _HIDDEN, 1, np.minimum(x, 1)), x)
 
 
 def spilled(image: Array, ceiling: float) -> Array:

@@ -11,6 +11,10 @@ from ered_onnx._types import Array
 _AMPLE, _HOPELESS = 7.0, -3.0  # gains in dB that need no other fit, and that no refit mends
 _SKEWED = 0.3  # a scene with less skewness is no page, and has no field of lights
 _STROKES = 39  # the side of a kernel that is fitted to strokes, at full size and at half
+_ROUNDS, _PROGRESS = 4, 0.2  # of fitting again, and the dB that each must gain
+_LEVEL = 0.25  # the share of its peak at which a kernel is cut off for that
+#: A kernel with a tap above this is that of a sharp image.
+SHARP = 0.25
 
 
 class Judged(NamedTuple):
@@ -45,6 +49,27 @@ def _from_strokes(region: Region, most: int) -> list[Array]:
     return found
 
 
+def _levelled(region: Region, best: Judged, most: int) -> Judged:
+    """Fits again from the kernel with its peaks cut off, for as long as that gains.
+
+    A failed fit is mostly a part of the true path with too much weight on one point.
+    """
+    skew = strokes.skewness(region.most_edges(500))
+    seen = in_light(region) if best.verdict.curve > 0 else region
+    for _ in range(_ROUNDS):
+        if not _HOPELESS < best.verdict.gain < _AMPLE or best.kernel.max() > SHARP:
+            break
+        start = best.kernel.clip(0, _LEVEL * best.kernel.max())
+        starts, side = [start / start.sum()], min(taps.extent(start) + 12, most)
+        if abs(skew) > _SKEWED and side < 2 * _STROKES:
+            starts.append(strokes.from_strokes(seen.most_edges(300), side, skew < 0, starts[0]))
+        found = best_of(region, [search.refitted(seen, kernel, most) for kernel in starts])
+        if found.verdict.gain < best.verdict.gain + _PROGRESS:
+            break
+        best = found
+    return best
+
+
 def best_kernel(region: Region, most: int) -> Judged:
     """Of those with sides of at most `most`."""
     best = best_of(region, [search.free_form(region, most)])
@@ -58,5 +83,6 @@ def best_kernel(region: Region, most: int) -> Judged:
         light = in_light(region)
         refit = l0.polished(light, search.refitted(light, best.kernel, most), most)
         best = best_of(region, [refit, best.kernel])
+    best = _levelled(region, best, most)
     shape = lens.round_kernel(region, best.kernel)
     return best if shape is None else best_of(region, [shape])

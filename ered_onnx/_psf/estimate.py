@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from ered_onnx._physics.kernel_grid import stacked
 from ered_onnx._psf import selection, taps, varying
-from ered_onnx._psf.candidates import Judged, best_kernel
+from ered_onnx._psf.candidates import SHARP, Judged, best_kernel
 from ered_onnx._psf.judge import Verdict, judge, pooled
 from ered_onnx._types import Array, Windowed
 
 _LONGEST = 135  # the side of a kernel, unless its size is given
-_SHARP = 0.25  # a kernel with a tap above this is that of a sharp image
+_ROUND = 0.9  # the correlation of a lens's kernel with itself, turned by a quarter
 _USABLE, _SURE = 1.2, 3.0  # log odds of a gain
 _UNEVEN = 1.0  # the dB that a grid must gain over one kernel
 _MOST_LEFT = 1 / 3  # the share of a grid's cells that may be left as they are
@@ -68,8 +68,10 @@ def estimate(image: Windowed, ceiling: float, size: int | None, uniform: bool = 
         return _declined("the image has too few edges to show its PSF (--kernel gives it)")
     most = min(size, shortest // 2) if size else min(_LONGEST, shortest // 3)
     kernel, verdict = best_kernel(region, most)
-    if kernel.max() > _SHARP and verdict.odds < _SURE:
+    if kernel.max() > SHARP and verdict.odds < _SURE:
         return _declined("the image is sharp, at least in part")
+    if verdict.odds < _SURE and taps.correlation(kernel, np.rot90(kernel))[0] > _ROUND:
+        return _declined("the image is soft, but that may be the scene itself and not a blur")
     kernel = taps.centred(kernel, size or _LONGEST)
     shape, cells = selection.grid_cells(image, ceiling, taps.extent(kernel))
     if len(cells) < 2:

@@ -33,7 +33,7 @@ def _latent(padded: Padded, blur: Array, cost: float) -> Array:
     latent, rho = padded.plane, 2 * cost
     while rho < 3:
         pull = gradient_adjoint(*_edges(latent, cost / rho))
-        spectrum = cv2.scaleAdd(packed.forward(pull), rho, data)
+        spectrum: Array = cv2.scaleAdd(packed.forward(pull), rho, data)
         spectrum /= cv2.scaleAdd(padded.laplacian, rho, gain)
         latent = packed.inverse(spectrum)
         rho *= 2.6

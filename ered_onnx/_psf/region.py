@@ -95,7 +95,7 @@ class Region:
         """Whether anything but noise, a ramp or clipped pixels is to be seen."""
         small = self.reduced(2)
         detail = abs(smooth(small.grey, 0.7) - smooth(small.grey, 1.5))[4:-4, 4:-4]
-        return np.count_nonzero(detail > 0.002 + 0.5 * self.noise()) > 30
+        return int(np.count_nonzero(detail > 0.002 + 0.5 * self.noise())) > 30
 
     def edge_energy(self) -> Array:
         """The strength of valid edges in four directions, at a quarter of the size."""

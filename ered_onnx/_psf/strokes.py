@@ -11,7 +11,9 @@ from ered_onnx._psf import packed, taps
 from ered_onnx._psf.region import Padded, Region, smooth
 from ered_onnx._types import Array
 
-_SHARES = np.geomspace(0.03, 0.15, 36)  # of the pixels that may be marks, in each round
+# The shares of the pixels that may be marks, in each round: from a blob, and from a rough kernel.
+_SHARES, _LATER_SHARES = np.geomspace(0.03, 0.15, 36), np.geomspace(0.1, 0.2, 30)
+_INK = 0.4  # the share of the marks that have the full strength of the ink
 _SHADING = 1.5  # frequencies at which ∇ᵀ∇ is under this count for less, and the ground for nothing
 _RHO, _RIDGE = 0.08, 0.02  # of the step for the marks, and of that for the kernel
 _FAINT = 4  # the first marks found may be too faint by this factor
@@ -23,24 +25,36 @@ def skewness(region: Region) -> float:
     return float((detail * detail * detail).mean() / (detail.std() ** 3 + 1e-12))
 
 
-def _marks(latent: Array, sample: Array, share: float) -> Array:
-    """The highest `share` of the pixels, above the median, with a ramp in place of a jump."""
-    ground, least = np.quantile(sample, [0.5, 1 - share]).tolist()
-    latent = latent - ground
+def _marks(latent: Array, sample: Array, share: float, full: float) -> Array:
+    """The highest `share` of the pixels, above the median, with a ramp in place of a jump.
+
+    The share `full` of those is levelled to one strength.
+    """
+    ground, least, most = np.quantile(sample, [0.5, 1 - share, 1 - full * share]).tolist()
+    latent = (np.minimum(latent, most) if full else latent) - ground
     return np.minimum(latent, 2 * latent - (least - ground)).clip(0)
 
 
-def from_strokes(region: Region, side: int, dark: bool) -> Array:
-    """A rough kernel with sides of at most `side`, for marks that are `dark` or light."""
+def from_strokes(region: Region, side: int, dark: bool, start: Array | None = None) -> Array:
+    """A rough kernel with sides of at most `side`, for marks that are `dark` or light.
+
+    With a kernel to `start` from, the marks are also taken to be of one ink.
+    """
     padded = Padded(Region(-region.grey if dark else region.grey, region.invalid), (side, side))
     detail, coarse = (padded.laplacian / (padded.laplacian + x) for x in (_SHADING, 0.1))
-    kernel = smooth(np.pad(taps.DELTA, (side - 1) // 2), 0.7)
+    if start is None:
+        kernel = smooth(np.pad(taps.DELTA, (side - 1) // 2), 0.7)
+        shares, full, passes = _SHARES, 0.0, 1
+    else:
+        kernel = taps.moved(start, 1, taps.centroid(start).round(), [(side - 1) | 1] * 2)
+        shares, full, passes = _LATER_SHARES, _INK, 2
     blur, marks = packed.transfer(kernel, padded.grid), np.zeros(padded.grid, np.float32)
-    for share in _SHARES:
+    for share in shares:
         observed, rho = packed.forward(padded.plane), _RHO * float((kernel**2).sum())
-        target = packed.correlate(observed, blur) * detail + rho * marks
-        latent = packed.inverse(target / (packed.power(blur) * detail + rho))
-        marks = packed.forward(_marks(latent, latent[padded.inside][::3, ::3], share))
+        data, gain = packed.correlate(observed, blur) * detail, packed.power(blur) * detail + rho
+        for _ in range(passes):
+            latent = packed.inverse((data + rho * marks) / gain)
+            marks = packed.forward(_marks(latent, latent[padded.inside][::3, ::3], share, full))
         curvature, target = (packed.correlate(x, marks * detail) for x in (marks, observed))
         ridge = _RIDGE * packed.taps(curvature, (1, 1))
         kernel = taps.fitted(curvature, target / _FAINT, kernel / _FAINT, ridge)

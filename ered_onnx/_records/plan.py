@@ -30,6 +30,10 @@ class Plan:
     tolerance: float = 0.0
     #: The log odds that a tone curve came after the blur, if the PSF's estimate has found them.
     curve_odds: float | None = None
+    #: The error of an estimated PSF, as a noise level where white is 255.
+    kernel_error: float = 0.0
+    #: Whether the image is returned as it came, because nothing was found that improves it.
+    declined: bool = False
     #: Whether a step with the prior's second model follows the iterations.
     polished: bool = False
     #: Whether the model for speckle may run in int8.

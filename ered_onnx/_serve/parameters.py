@@ -14,11 +14,11 @@ from ered_onnx._jobs.job import Window
 from ered_onnx._physics.kernels import SHAPES, from_specification
 from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._records.kernel_source import Bicubic, frozen_kernel
-from ered_onnx._records.settings import Settings
+from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
 from ered_onnx.errors import InputError
 
 # Numbers, flags and choices cannot name a file. Any other text might, so it is offered only here.
-_SAFE_TEXT = ("kernel", "tone_curve", "correlation", "transform", "window")
+_SAFE_TEXT = ("kernel", "tone_curve", "correlation", "transform", "window", *PHOTON_NUMBERS)
 _JSON_TYPES = {
     click.types.IntParamType: "integer",
     click.types.FloatParamType: "number",

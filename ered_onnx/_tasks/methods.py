@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import starmap
 
@@ -76,15 +76,21 @@ def _lower_bound(
 
 
 def posed(
-    plan: Plan, operator: Linear | None, observed: Array, valid: Array | None, radius: int = 0
+    plan: Plan,
+    operator: Linear | None,
+    observed: Array,
+    valid: Array | None,
+    radius: int = 0,
+    clipped: Array | None = None,
 ) -> Problem:
     """The problem of an operator and the plan's likelihood. None is the identity.
 
     Linear data is kept above its local sky, if the operator's blur has a known `radius`.
     """
     samples = Samples.with_holes(observed, valid, plan.likelihood or LEAST_SQUARES)
+    samples = replace(samples, clipped=clipped)
     lowest = _lower_bound(plan, operator, observed, radius)
-    if lowest is not None:
+    if lowest is not None or clipped is not None:
         problem = Problem(operator, samples, plan.stabiliser or NONE, lowest)
         problem.efforts = _EFFORTS if radius else ()
         return problem
@@ -113,8 +119,7 @@ def finished(problem: Problem, plan: Plan, iterates: Iterator[Array]) -> Iterate
             floor = (
                 None if problem.pointwise or lowest is None else curve.decode(np.asarray(lowest))
             )
-            data = (problem.operator, samples.observed, samples.weights)
-            x = with_light_kept(x, *data, partial(_deviation, plan), floor)
+            x = with_light_kept(x, problem.operator, samples, partial(_deviation, plan), floor)
         return problem.frame(x)
 
     return shown(0, problem.start()), starmap(shown, enumerate(iterates, 1))

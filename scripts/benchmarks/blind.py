@@ -63,7 +63,7 @@ def rigid_psnr(image: Array, sharp: Array) -> float:
     image, sharp = (cv2.cvtColor(x / np.float32(255), cv2.COLOR_RGB2GRAY) for x in (image, sharp))
     inner = sharp[100:-100, 100:-100]
     left, top = cv2.minMaxLoc(cv2.matchTemplate(image, inner, cv2.TM_CCOEFF_NORMED))[3]
-    motion = np.array([[1, 0, left], [0, 1, top]], np.float32)
+    motion: Array = np.array([[1, 0, left], [0, 1, top]], np.float32)
     until = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 20, 1e-5)
     motion = cv2.findTransformECC(inner, image, motion, cv2.MOTION_EUCLIDEAN, until)[1]
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP

@@ -86,7 +86,7 @@ def score(result: Array, clean: Array) -> float:
 
 
 def scores(
-    clean: Array, source: Path, kernels: list[object], denoiser: ered_onnx.Denoiser
+    clean: Array, source: Path, kernels: list[Array | str], denoiser: ered_onnx.Denoiser
 ) -> list[float]:
     """Of Lanczos, and of an upscaling of the file with each kernel."""
     small, target = np.asarray(Image.open(source)), source.with_name("large.png")

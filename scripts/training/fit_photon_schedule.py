@@ -25,8 +25,8 @@ SIDE = 112
 # smoothness, chroma and memory. Feature 1 is the noise level.
 EVERY = [0, 1, 2]
 MOVES: list[list[tuple[list[int], int, int, float]]] = [
-    *([(EVERY, 0, x, 1), (EVERY, 1, x, -1), (EVERY, 2, x, -1)] for x in (0, 1)),
-    *([([step], 1, 0, 1), ([step], 2, 0, 1)] for step in EVERY),
+    *([(EVERY, 0, x, 1.0), (EVERY, 1, x, -1.0), (EVERY, 2, x, -1.0)] for x in (0, 1)),
+    *([([step], 1, 0, 1.0), ([step], 2, 0, 1.0)] for step in EVERY),
     *([([step], 0, 0, 0.6)] for step in EVERY),
     [(EVERY, 0, 1, 0.6)],
     [(EVERY, 1, 1, 1), (EVERY, 2, 1, 1)],

@@ -57,7 +57,8 @@ class Judge(nn.Module):
     def weights(self) -> dict[str, Array]:
         """For the runtime: each normalisation is folded into its convolution."""
         final = copy.deepcopy(self).eval()
-        final.conv = nn.ModuleList(map(fuse_conv_bn_eval, final.conv, final.norm))
+        fused = map(fuse_conv_bn_eval, final.conv, final.norm)  # type: ignore[arg-type]
+        final.conv = nn.ModuleList(fused)
         del final.norm, final.local
         return {name: values.numpy() for name, values in final.state_dict().items()}
 
@@ -68,7 +69,8 @@ def load_trials(data: Path, cache: Path, scenes: int) -> Trials:
     for first in range(0, scenes, _CHUNK):
         if not (path := cache / f"{first}.npz").exists():
             drawn = [t for n in range(first, first + _CHUNK) for t in draw_trials(n, photographs)]
-            np.savez(path, **{name: np.stack([t[name] for t in drawn]) for name in drawn[0]})
+            stacked = {name: np.stack([t[name] for t in drawn]) for name in drawn[0]}
+            np.savez(path, allow_pickle=False, **stacked)
         parts.append(np.load(path))
     trials = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     planes = (x / np.float32(LEVELS) for x in trials["planes"])
@@ -149,7 +151,8 @@ def main() -> None:
             soap.step(_RATE * min(count / 60, 1 - count / total), count)
             adam.step()
         print(f"epoch {epoch + 1}: {_report(model.eval(), check)}", flush=True)
-        np.savez(WEIGHTS, **{k: v.astype(np.float16) for k, v in model.weights().items()})
+        halved = {name: x.astype(np.float16) for name, x in model.weights().items()}
+        np.savez(WEIGHTS, allow_pickle=False, **halved)
 
 
 if __name__ == "__main__":

@@ -116,7 +116,8 @@ class BlurTask(OpticalTask):
             problem, headroom = camera_problem(blur, shot, prior.scheduled), shot.headroom
         else:
             radius = _radius(settings.kernel, scale)
-            problem, headroom = posed(plan, blur, observed, valid, radius), 1
+            clipped = camera.saturated(plan, observed, prior)
+            problem, headroom = posed(plan, blur, observed, valid, radius, clipped), 1
         denoise: Denoise = prior.denoise_image
         if prior.scheduled:
             noise = max(plan.noise, schedule.LEAST_NOISE)

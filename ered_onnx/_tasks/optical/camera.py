@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,6 +30,8 @@ def with_tone_curve(plans: Sequence[Plan], prior: Prior) -> list[Plan]:
     asked = first.settings.tone_curve or usual
     asked = "none" if first.likelihood else asked
     if asked != "auto":
+        if not tone.named(asked).linear:  # whatever the values looked like
+            plans = [replace(x, observation=replace(x.observation, linear=False)) for x in plans]
         return [plan.choosing(tone_curve=asked) for plan in plans]
     chosen = _chosen(first)
     return [plan.estimating(tone_curve=chosen) for plan in plans]
@@ -81,3 +84,11 @@ def camera_of(plan: Plan, observed: Array, valid: Array | None, prior: Prior) ->
     deblurring &= not plan.observation.linear
     needed = not curve.linear or (deblurring and camera.overexposed)
     return camera if needed and plan.likelihood is None else None
+
+
+def saturated(plan: Plan, observed: Array, prior: Prior) -> Array | None:
+    """The clipped samples of a tile of linear data that is deblurred, if it is overexposed."""
+    if not (plan.observation.linear and prior.scheduled and plan.observation.grid.scale == 1):
+        return None
+    camera = Camera(observed, plan.noise, ceiling=ceiling_of(plan.observation))
+    return camera.clipped if camera.overexposed else None

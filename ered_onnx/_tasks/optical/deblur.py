@@ -1,6 +1,7 @@
 """Deblurring: the scene convolved with a kernel, plus noise."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
 from typing import TYPE_CHECKING
@@ -38,8 +39,6 @@ _CAPTIONS = "the image has sharp lettering, which takes no part and is kept as i
 class _DeblurPlan(Plan):
     #: The whole image's shape, which a grid of PSFs spans.
     frame: tuple[int, ...]
-    #: That of an estimated kernel, as a noise level where white is 255.
-    kernel_error: float | None = None
 
 
 def overlays_of(observation: Observation) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
@@ -68,12 +67,11 @@ class Deblur(BlurTask):
 
         if starry := with_psf_of_points(plan):
             return starry
-        assert isinstance(plan, _DeblurPlan)
         periodic = plan.settings.boundary == "periodic"
         found = estimated_kernel(plan.observation, plan.settings.kernel_size, periodic)
         plan = plan.estimating(kernel=found.kernel).noting(*found.notes)
         if found.verdict is None:
-            return replace(plan, kernel_error=0)
+            return replace(plan, declined=True)
         error = 255 * _MISFIT * found.verdict.misfit
         return replace(plan, kernel_error=error, curve_odds=curve_odds(found.verdict))
 
@@ -94,15 +92,14 @@ class Deblur(BlurTask):
 
     def with_noise(self, plan: Plan, patches: Array) -> Plan:
         observation, kernel = plan.observation, grey(plan.settings.kernel)
-        error = plan.kernel_error if isinstance(plan, _DeblurPlan) else None
-        if error == 0:  # no blur is undone, and texture is to be kept
+        if plan.declined:  # so the level is only reported
             white = NoiseReading.of(patches, None, observation.lossy).white
             return plan.estimating(noise=round(white, 2))
         reading = NoiseReading.of(
             patches, kernel, observation.lossy, None, plan.settings.noise_model
         )
         compression = compression_noise(observation.quantisation) if observation.lossy else 0
-        level = math.hypot(reading.for_deconvolution(compression), error or 0)
+        level = math.hypot(reading.for_deconvolution(compression), plan.kernel_error)
         return plan.estimating(noise=round(level, 2)).noting(*reading.doubts())
 
     def with_model_error(self, plan: Plan, patches: Array) -> Plan:
@@ -114,7 +111,8 @@ class Deblur(BlurTask):
         if (grid := grid_of(tile.plan.settings.kernel)) is None:
             return super().iterates(tile, observed, valid, prior)
         assert isinstance(tile.plan, _DeblurPlan)
-        pieces, runs = list(parts(grid, tile.plan.frame, tile.down.window, tile.across.window)), []
+        pieces = list(parts(grid, tile.plan.frame, tile.down.window, tile.across.window))
+        runs: list[Iterator[Array]] = []
         for kernel, window, _ in pieces:
             seen = None if valid is None or valid[window].all() else valid[window]
             if kernel.size == 1 or (seen is not None and not seen.any()):

@@ -1,5 +1,6 @@
 """What deblurring, upscaling and denoising share: levels, holes, defects and the noise."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,7 +50,9 @@ class OpticalTask(Task):
             else:
                 plan = with_photon_noise(plan, patches)
             plan = self.describe(self.with_sample(plan, calibration), prior)
-            if apart:
+            if settings.noise is not None or settings.likelihood:  # which asks for its removal
+                plan = replace(plan, declined=False)
+            if apart and not plan.declined:
                 plan = self._in_parts(plan, observation, settings, prior)
             elif settings.likelihood:
                 plan = with_own_likelihood(plan, calibration.sample)
@@ -87,6 +90,8 @@ class OpticalTask(Task):
             given = replace(given, kernel=plan.settings.kernel, kernel_size=None)
         pairs = (parts.part_of(read, given, number) for number in range(parts.count_of(read)))
         found = [self.estimate([part], settings, prior)[0] for part, settings in pairs]
+        if given.noise is None and plan.kernel_error:
+            found = [_with_error(part, plan.kernel_error) for part in found]
         # The whole has a noise level too, by which the model is chosen.
         return parts.joined(plan.choosing(noise=max(x.settings.noise or 0 for x in found)), found)
 
@@ -119,9 +124,9 @@ class OpticalTask(Task):
         observed = observation.uncovered(observed, tile.down.window, tile.across.window)
         invalid, grid = holes_of(observed), observation.grid
         totals = Totals(defects=int(defects[tile.core(1)].sum()))
-        if invalid.all():
-            stored = grid.enlarge(values)
-            return Solving(stored, iter(()), lambda x: x, grid.enlarge(holes))
+        if invalid.all() or tile.plan.declined:
+            gaps = grid.enlarge(holes) if holes.any() else None
+            return Solving(grid.enlarge(values), iter(()), lambda x: x, gaps)
         valid = kept = None
         if invalid.any():
             observed, valid = filled(observed, invalid, self.mirrors_holes), ~invalid
@@ -165,6 +170,12 @@ class OpticalTask(Task):
     @abstractmethod
     def observe(self, clean: Array, settings: Settings) -> tuple[Array, Grid]:
         """What the operator makes of a clean image."""
+
+
+def _with_error(part: Plan, error: float) -> Plan:
+    """A part was planned as if its PSF were exact. Photon noise has measured the error itself."""
+    noise = math.hypot(part.settings.noise or 0, 0 if part.stabiliser else error)
+    return part.choosing(noise=noise).estimating(kernel=part.settings.kernel)
 
 
 def _for_noise(patches: Array, calibration: Calibration, plan: Plan) -> Array:

@@ -90,13 +90,13 @@ def _clouds(side: int, rng: np.random.Generator) -> Array:
     return (field - field.mean()) / field.std()
 
 
-def draw_stars(side: int, rng: np.random.Generator) -> Array:
-    """Many faint stars and a few bright ones, through a telescope's PSF, on an uneven sky."""
+def draw_stars(side: int, rng: np.random.Generator, widest: float = 3) -> Array:
+    """Many faint stars and a few bright ones, on an uneven sky. Their width is 0.6 to `widest`."""
     count, points = round(log_uniform(2e-4, 5e-3, rng) * side**2), np.zeros((2 * side, 2 * side))
     rows, cols = rng.integers(0, 2 * side, (2, count))
     points[rows, cols] = np.minimum(0.03 * (1 + rng.pareto(0.9, count)), 30)
-    width = 2 * log_uniform(0.6, 3, rng)
-    stars = 2 * np.pi * width**2 * cv2.GaussianBlur(points, (0, 0), width)
+    width = 2 * log_uniform(0.6, widest, rng)
+    stars: Array = 2 * np.pi * width**2 * cv2.GaussianBlur(points, (0, 0), width)
     stars = cv2.resize(stars, (side, side), interpolation=cv2.INTER_AREA)
     stars += 0.1 * cv2.GaussianBlur(stars, (0, 0), 1.5 * width)
     return _as_colour(stars + 0.1 + log_uniform(1e-3, 0.03, rng) * _clouds(side, rng))
@@ -129,9 +129,9 @@ def draw_terrain(side: int, rng: np.random.Generator) -> Array:
     if rng.random() < 0.5:
         centre, radius = rng.integers(0, 2 * side, 2).tolist(), int(rng.integers(6, side // 4 + 7))
         cv2.circle(plane, centre, radius, log_uniform(2, 30, rng), -1)
-    plane = cv2.GaussianBlur(plane, (0, 0), log_uniform(0.4, 1.2, rng))
-    plane = cv2.resize(plane, (side, side), interpolation=cv2.INTER_AREA)
-    return _as_colour(plane + log_uniform(0.01, 0.12, rng) * _clouds(side, rng))
+    soft = cv2.GaussianBlur(plane, (0, 0), log_uniform(0.4, 1.2, rng))
+    soft = cv2.resize(soft, (side, side), interpolation=cv2.INTER_AREA)
+    return _as_colour(soft + log_uniform(0.01, 0.12, rng) * _clouds(side, rng))
 
 
 KINDS: dict[str, Callable[[int, np.random.Generator], Array]] = {

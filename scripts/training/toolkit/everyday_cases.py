@@ -120,7 +120,10 @@ def draw_case(task: str, seed: int, number: int, photographs: list[Path]) -> Eve
     """For "deblur", "sr" or "denoise". Any 280 numbers in a row cross all of the kinds."""
     rng = np.random.default_rng([seed, number])
     kind, addition, blur = (kinds[number % len(kinds)] for kinds in (SCENES, ADDITIONS, BLURS))
-    scene = draw_scene(kind, photographs, SIDE + 2 * _MARGIN, rng)
+    if kind == "stars":  # as points, since any further width would be a PSF too
+        scene = drawn_scenes.draw_stars(SIDE + 2 * _MARGIN, rng, widest=0.6)
+    else:
+        scene = draw_scene(kind, photographs, SIDE + 2 * _MARGIN, rng)
     curve, kernel = SRGB if rng.random() < 0.5 else NONE, kernels.normalised(_blur(blur, rng))
     layer, shown = _addition(addition, rng)
     grey = not np.ptp(scene, axis=2).any() and not np.ptp(layer[..., :3], axis=2).any()

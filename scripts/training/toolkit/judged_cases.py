@@ -91,7 +91,7 @@ def _observed(scene: Array, kernel: Array, curved: bool, rng: np.random.Generato
     curve = curve if curved else tone.NONE
     blurred = curve.encode(cv2.filter2D(curve.decode(scene), -1, kernel[::-1, ::-1].copy()))
     blurred = blurred[_BORDER:-_BORDER, _BORDER:-_BORDER]
-    noise = rng.standard_normal((_SIDE, _SIDE, 1), np.float32)
+    noise: Array = rng.standard_normal((_SIDE, _SIDE, 1), np.float32)
     if rng.random() < 0.25:
         noise = 1.5 * smooth(noise, rng.uniform(0.5, 1))[..., None]
     blurred = blurred + log_uniform(0.4, 4 if rng.random() < 0.8 else 16, rng) / 255 * noise

@@ -67,9 +67,9 @@ def _with_blurred_background(scene: Array, factor: float, rng: np.random.Generat
     side, mask = len(scene), np.zeros(scene.shape[:2], np.float32)
     centre, axes = (side * rng.uniform(*span, 2) for span in ((0.25, 0.75), (0.15, 0.4)))
     cv2.ellipse(mask, (centre.tolist(), (2 * axes).tolist(), rng.uniform(0, 180)), 1, -1)
-    mask = cv2.GaussianBlur(mask, (0, 0), log_uniform(0.5, 4, rng))[..., None]
+    focus = cv2.GaussianBlur(mask, (0, 0), log_uniform(0.5, 4, rng))[..., None]
     background = cv2.GaussianBlur(scene, (0, 0), min(factor * log_uniform(0.5, 2.5, rng), 8))
-    return background + mask * (scene - background)
+    return background + focus * (scene - background)
 
 
 def _scene(
@@ -77,9 +77,10 @@ def _scene(
 ) -> Array:
     side = min(LARGE_SIDE, round(SMALL_SIDE * factor))
     if rng.random() < 0.25:
-        scene = _crop(drawn[rng.integers(len(drawn))], side, rng)
+        scene = _crop(drawn[int(rng.integers(len(drawn)))], side, rng)
     else:
-        scene = _crop(photographs[rng.integers(len(photographs))], side, rng) / np.float32(255)
+        photograph = photographs[int(rng.integers(len(photographs)))]
+        scene = _crop(photograph, side, rng) / np.float32(255)
         if rng.random() < 0.05:
             scene = draw_objects(scene, rng).clip(0, 1)
         if rng.random() < 0.25:  # JPEG has left these photographs no fine detail in their colours
@@ -152,7 +153,8 @@ def _noisy(clean: Array, rng: np.random.Generator) -> Array:
         return clean
     if kind < 0.68 and clean.shape[2] == 3:
         return add_camera_noise(clean.clip(0, 1), log_uniform(1.5, 14, rng), rng)
-    level = log_uniform(*((0.5, 3) if kind < 0.85 else (3, 40)), rng) / 255
+    low, high = (0.5, 3) if kind < 0.85 else (3, 40)
+    level = log_uniform(low, high, rng) / 255
     # Photon noise grows with the light.
     spread = np.sqrt(clean.clip(0.02) / max(clean.mean(), 0.02)) if rng.random() < 0.15 else 1
     return clean + level * spread * rng.standard_normal(clean.shape, np.float32)
