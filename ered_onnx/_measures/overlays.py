@@ -52,11 +52,12 @@ def find_overlays(image: Windowed, lossy: bool) -> tuple[tuple[Box, ...], tuple[
     height, width = image.shape[:2]
     if height * width > _LARGEST or min(height, width) < _SMALLEST:
         return (), ()
-    grey, step = np.empty((height, width), np.uint8), max(_BAND // width, 1)
+    planes = np.empty((len(_views(image[:1, :1])), height, width), np.uint8)
+    grey, step = planes[0], max(_BAND // width, 1)
     for top in range(0, height, step):
-        # Levels run from 1 to 255, which leaves 0 for holes.
-        band = 254 * _grey(image[top : top + step, :]).clip(0, 1) + 1.5
-        grey[top : top + step] = np.fmax(band, 0)
+        for plane, band in zip(planes, _views(image[top : top + step, :]), strict=True):
+            # Levels run from 1 to 255, which leaves 0 for holes.
+            plane[top : top + step] = np.fmax(254 * band.clip(0, 1) + 1.5, 0)
     inner = Box(0, height, 0, width)
     for _ in range(_NESTED):
         part = grey[inner.window]
@@ -67,15 +68,19 @@ def find_overlays(image: Windowed, lossy: bool) -> tuple[tuple[Box, ...], tuple[
     top, bottom, left, right = inner
     sides = [(0, top, 0, width), (bottom, height, 0, width), (0, height, 0, left)]
     bars = [Box(*side) for side in (*sides, (0, height, right, width))]
+    found = next(filter(None, (list(_captions(plane[inner.window])) for plane in planes)), [])
     captions = (
         Box(*np.add(box, (top, top, left, left)).tolist()).grown(2 + 2 * lossy, grey.shape)
-        for box in _captions(grey[inner.window])
+        for box in found
     )
     return tuple(bar for bar in bars if grey[bar.window].any()), tuple(captions)
 
 
-def _grey(image: Array) -> Array:
-    return image if image.ndim == 2 else image @ np.array([0.3, 0.59, 0.11], np.float32)
+def _views(image: Array) -> list[Array]:
+    """Its grey, and its blue, which shows the orange or yellow of a time stamp on a pale scene."""
+    if image.ndim == 2:
+        return [image]
+    return [image @ np.array([0.3, 0.59, 0.11], np.float32), image[..., 2]]
 
 
 def _bar_depth(grey: Array, lossy: bool) -> int:
@@ -128,20 +133,16 @@ def _captions(grey: Array) -> Iterator[Box]:
 def is_unblurred(image: Windowed, box: Box, kernel: Array) -> bool:
     """Whether a box holds detail that the kernel would have removed, with or without a curve."""
     around = box.grown(2 * max(kernel.shape), image.shape)
-    stored = _grey(image[around.window])
+    inside = Box(*np.subtract(box, (around.top,) * 2 + (around.left,) * 2).tolist())
+    return any(_unexplained(x, inside, kernel) > _UNEXPLAINED for x in _views(image[around.window]))
+
+
+def _unexplained(stored: Array, box: Box, kernel: Array) -> float:
     stored = np.nan_to_num(stored, nan=float(np.nanmean(stored)))
     # Mirrored, so that the window's own sides are no edges.
     stored = np.pad(stored, [(0, side) for side in stored.shape], "symmetric")
     down, across = fft.fftfreq(len(stored))[:, None], fft.rfftfreq(stored.shape[1])
     damping = 4e-3 * (np.sin(np.pi * down) ** 2 + np.sin(np.pi * across) ** 2)
     rejected = damping / (abs(fft.rfft2(kernel, stored.shape)) ** 2 + damping)
-    inside = Box(*np.subtract(box, (around.top,) * 2 + (around.left,) * 2).tolist()).window
-    return (
-        min(
-            float(
-                fft.irfft2(fft.rfft2(curve.decode(stored)) * rejected, stored.shape)[inside].std()
-            )
-            for curve in (NONE, SRGB)
-        )
-        > _UNEXPLAINED
-    )
+    spectra = (fft.rfft2(curve.decode(stored)) * rejected for curve in (NONE, SRGB))
+    return min(float(fft.irfft2(x, stored.shape)[box.window].std()) for x in spectra)

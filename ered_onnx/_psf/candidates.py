@@ -1,11 +1,13 @@
 """The kernel that does most for a region: several kinds of fit compete before the judge."""
 
+import math
 from typing import NamedTuple
 
 from ered_onnx._physics.tone import SRGB
 from ered_onnx._psf import l0, lens, search, strokes, taps
 from ered_onnx._psf.judge import Verdict, judge
 from ered_onnx._psf.region import Region
+from ered_onnx._psf.streaks import recurring_streak
 from ered_onnx._types import Array
 
 _AMPLE, _HOPELESS = 7.0, -3.0  # gains in dB that need no other fit, and that no refit mends
@@ -49,6 +51,31 @@ def _from_strokes(region: Region, most: int) -> list[Array]:
     return found
 
 
+def _from_light(region: Region, most: int) -> list[Array]:
+    return [search.free_form(in_light(region), most)]
+
+
+def _from_streaks(region: Region, most: int) -> list[Array]:
+    streak = recurring_streak(region, most)
+    return [] if streak is None else [streak]
+
+
+def _from_half(region: Region, most: int) -> list[Array]:
+    """The faint parts of a long trail stand out more at half the size."""
+    if most < 2 * _STROKES:
+        return []
+    return [search.refitted(region, search.free_form(region.reduced(2), most // 2), most, 2)]
+
+
+# Each is tried while the best gain so far is above its number. The quick ones always are.
+_FURTHER_FITS = (
+    (_from_streaks, -math.inf),
+    (_from_light, _HOPELESS),
+    (_from_strokes, -math.inf),
+    (_from_half, 0),
+)
+
+
 def _levelled(region: Region, best: Judged, most: int) -> Judged:
     """Fits again from the kernel with its peaks cut off, for as long as that gains.
 
@@ -73,12 +100,9 @@ def _levelled(region: Region, best: Judged, most: int) -> Judged:
 def best_kernel(region: Region, most: int) -> Judged:
     """Of those with sides of at most `most`."""
     best = best_of(region, [search.free_form(region, most)])
-    if best.verdict.gain < _AMPLE and (more := _from_strokes(region, most)):
-        best = best_of(region, [best.kernel, *more])
-    if best.verdict.gain < _AMPLE and taps.extent(best.kernel) > _STROKES:
-        # The faint parts of a long trail stand out more at half the size.
-        rough = search.free_form(region.reduced(2), most // 2)
-        best = best_of(region, [best.kernel, search.refitted(region, rough, most, 2)])
+    for fit, least in _FURTHER_FITS:
+        if least < best.verdict.gain < _AMPLE and (more := fit(region, most)):
+            best = best_of(region, [best.kernel, *more])
     if best.verdict.curve > 0 and best.verdict.gain > _HOPELESS:
         light = in_light(region)
         refit = l0.polished(light, search.refitted(light, best.kernel, most), most)

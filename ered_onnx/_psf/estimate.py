@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ered_onnx._physics.kernel_grid import stacked
 from ered_onnx._psf import selection, taps, varying
 from ered_onnx._psf.candidates import SHARP, Judged, best_kernel

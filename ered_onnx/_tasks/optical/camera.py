@@ -15,12 +15,14 @@ from ered_onnx._solvers.schedule import LEAST_NOISE
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
-# The log odds that a curve needs. A camera's image has one unless it was blurred afterwards.
-_CONVINCING, _FOR_CAMERA = 0.5, -3.0
+# The log odds that a curve needs. An unknown blur is most likely a camera's, and a file that names
+# its camera has a curve unless it was blurred afterwards.
+_CONVINCING, _FOR_BLIND, _FOR_CAMERA = 0.5, -1.0, -3.0
 _MOST_NOISE = 20 / 255  # beyond it, the odds were not fitted
 # How far below white a clipped sample may lie: after rounding, and after compression.
 _SLACK, _LOSSY_SLACK = 1.5 / 255, 5.5 / 255
 _LARGEST_GAMMA = 4.0
+_INEXACT = 1.5  # the error of an estimated PSF, in levels, from which highlights are guarded
 
 
 def with_tone_curve(plans: Sequence[Plan], prior: Prior) -> list[Plan]:
@@ -49,7 +51,8 @@ def _chosen(plan: Plan) -> str | float:
     if gamma and gamma < 1.1:
         return "none"
     candidate = min(gamma, _LARGEST_GAMMA) if gamma else "srgb"
-    needed = _FOR_CAMERA if stated and stated.camera else _CONVINCING
+    needed = _CONVINCING if plan.curve_odds is None else _FOR_BLIND
+    needed = _FOR_CAMERA if stated and stated.camera else needed
     return candidate if _curve_odds(plan) > needed else "none"
 
 
@@ -76,7 +79,7 @@ def ceiling_of(observation: Observation) -> float:
 def camera_of(plan: Plan, observed: Array, valid: Array | None, prior: Prior) -> Camera | None:
     """For one tile. None wherever least squares is right, since that costs much less."""
     curve, stated = tone.named(plan.settings.tone_curve or "none"), plan.observation.tone
-    inexact = not curve.linear and ("kernel" in plan.estimated or bool(stated and stated.camera))
+    inexact = not curve.linear and (plan.kernel_error > _INEXACT or bool(stated and stated.camera))
     noise, ceiling = max(plan.noise, LEAST_NOISE), ceiling_of(plan.observation)
     camera = Camera(observed, noise, curve, ceiling, valid, inexact)
     # With no curve, Algorithm 1 and super-resolution stay as the paper has them.

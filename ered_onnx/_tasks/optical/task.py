@@ -175,7 +175,7 @@ class OpticalTask(Task):
 def _with_error(part: Plan, error: float) -> Plan:
     """A part was planned as if its PSF were exact. Photon noise has measured the error itself."""
     noise = math.hypot(part.settings.noise or 0, 0 if part.stabiliser else error)
-    return part.choosing(noise=noise).estimating(kernel=part.settings.kernel)
+    return replace(part.choosing(noise=noise), kernel_error=error)
 
 
 def _for_noise(patches: Array, calibration: Calibration, plan: Plan) -> Array:
