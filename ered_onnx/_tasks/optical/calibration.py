@@ -32,6 +32,8 @@ class Calibration:
     per_level: float
     #: N×h×w[×3] on the scale of the observation's values, with holes.
     sample: Array
+    #: Whether the image is a flat sky with a few bright points.
+    sparse: bool
 
     def patches(self) -> Array:
         """Black at 0, white at 1, and valid pixels alone."""
@@ -99,14 +101,16 @@ def _calibrated(
     unbounded = offset or page.peak > FAR_ABOVE or (full_scale == 1 and 4 < white != 255)
     stated = page.tone.curve if page.tone else None
     sparse = levels.is_sparse(page.normalised(patches[:32]), noise, page.peak)
-    page = replace(page, linear=stated == "linear" if stated else unbounded or sparse)
+    # Lights that fill the type's range may as well be a photograph's lamps.
+    starry = sparse and sample.highest != 1
+    page = replace(page, linear=stated == "linear" if stated else unbounded or starry)
 
     inferred = levels_note(black, white, full_scale, settings)
     notes = inferred
     if page.marker is not None:
         notes += (f"taking {page.marker * full_scale:g} as nodata: it is far from all else",)
     resolved = replace(settings, black=black, white=white)
-    calibration = Calibration(page, resolved, notes, 1 / 255, patches)
+    calibration = Calibration(page, resolved, notes, 1 / 255, patches, sparse)
     if not inferred or not settings.noise:
         return calibration
     meant = _noise_scale(calibration, whole, settings)

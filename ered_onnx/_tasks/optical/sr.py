@@ -23,13 +23,13 @@ class SuperResolution(BlurTask):
         return settings.scale or 2
 
     def default_kernel(self, settings: Settings) -> Array:
-        """For `degrade`, and for an image that is too small or too blank for an estimate."""
+        """For `degrade`, and for an image that is too small or too empty for an estimate."""
         return kernels.bicubic(self.scale(settings))
 
     def with_sample(self, plan: Plan, calibration: Calibration) -> Plan:
         """Estimate a kernel that was not given, and with it a noise level that was not."""
         settings = plan.settings
-        if settings.kernel is not None:
+        if settings.kernel is not None or calibration.sparse:
             return plan
         found = estimate_reduction(calibration.patches(), self.scale(settings))
         if found is None:
