@@ -53,7 +53,8 @@ def test_the_method_and_the_quality_choose_the_model(face, task, settings, model
 
 
 def test_a_named_model_is_kept_at_the_best_quality(face):
-    how = {"kernel": "box:3", "noise": 5, "denoiser": ered_onnx.Denoiser("ffdnet-color")}
+    how = {"kernel": "box:3", "noise": 5}
+    how["denoiser"] = ered_onnx.Denoiser("ffdnet-color", precision="full")
     best, usual = (
         ered_onnx.restore(face[:24, :24], "deblur", quality=quality, **how)
         for quality in ("best", None)

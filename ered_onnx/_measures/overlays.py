@@ -98,8 +98,8 @@ def _bar_depth(grey: Array, lossy: bool) -> int:
         return 0
     # Resizing or compression may have spread the step over one more row.
     for depth in (first, first + 1):
-        edge, inside = deviations[depth], deviations[depth + 2 : depth + 7]
-        if np.median(edge / np.maximum(inside, 1), 1).min() > 0.8:
+        edge, inside = deviations[depth], deviations[depth + 2]
+        if np.median(edge / np.maximum(inside, 1)) > 0.8:
             return depth
     return 0
 
