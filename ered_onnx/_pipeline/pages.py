@@ -130,7 +130,7 @@ class _TiledPage:
     ) -> None:
         self._plan, self._reference, self._store = plan, reference, store
         task, self._execution = task_of(plan.settings), execution
-        self._prior = task.planned_prior(execution.denoiser, plan)
+        self._prior = task.prior(execution.denoiser, plan.settings)
         self._shape = plan.observation.result_shape
         on_gpu = bool(self._prior.network and self._prior.network.provider != CPU)
         self._spans = list(product(*tiling.layout(plan, task, self._prior.info, on_gpu)))

@@ -28,7 +28,7 @@ def solve(
     Given the `core` that an earlier run made, it only measures that.
     """
     task = task_of(tile.plan.settings)
-    prior = task.planned_prior(denoiser, tile.plan)
+    prior = task.prior(denoiser, tile.plan.settings)
     # Overflow is not reported, because the iterates are checked.
     with sharing_cores(), np.errstate(over="ignore", invalid="ignore"):
         solving = task.solve(tile, prior)

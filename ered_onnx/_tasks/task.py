@@ -44,10 +44,6 @@ class Task(ABC):
     def prior(self, denoiser: Denoise, settings: Settings) -> Prior:
         return Prior(denoiser, settings, self.model(settings) if settings.method == "fast" else "")
 
-    def planned_prior(self, denoiser: Denoise, plan: Plan) -> Prior:
-        """What was estimated may call for another model than the given settings do."""
-        return self.prior(denoiser, plan.settings)
-
     def model(self, settings: Settings) -> str:
         """The shipped model that the fast method takes, if not that of Algorithm 1."""
         return ""
@@ -72,8 +68,9 @@ class Task(ABC):
                 raise InputError(
                     f"{flag(name)} is on a scale where white is 255, and is far above it"
                 )
+        # What was estimated may call for another model.
         return [
-            self._with_method(plan.noting(*notes), self.planned_prior(prior.denoiser, plan))
+            self._with_method(plan.noting(*notes), self.prior(prior.denoiser, plan.settings))
             for plan in plans
         ]
 

@@ -21,7 +21,7 @@ from ered_onnx._tasks.optical.blur import BlurTask
 from ered_onnx._tasks.optical.camera import ceiling_of
 from ered_onnx._tasks.optical.points import with_psf_of_points
 from ered_onnx._tasks.prior import Prior
-from ered_onnx._types import Array, Denoise
+from ered_onnx._types import Array
 
 if TYPE_CHECKING:
     from ered_onnx._psf.estimate import Estimate
@@ -61,11 +61,6 @@ class Deblur(BlurTask):
     def model(self, settings: Settings) -> str:
         weak = settings.noise is not None and settings.noise < _WEAK_NOISE
         return "" if weak and settings.quality in (None, "default") else super().model(settings)
-
-    def planned_prior(self, denoiser: Denoise, plan: Plan) -> Prior:
-        """An estimated kernel's error hides FFDNet's lead under weak noise."""
-        settings = replace(plan.settings, noise=None) if plan.kernel_error else plan.settings
-        return self.prior(denoiser, settings)
 
     def with_kernel(self, plan: Plan, prior: Prior) -> Plan:
         from ered_onnx._psf.estimate import curve_odds
