@@ -186,7 +186,7 @@ def test_other_tasks_refuse_a_mosaic_and_name_the_override(face, task):
 def test_tiles_agree_with_the_whole_under_photon_noise():
     noisy = degrade(50 * np.vstack([blobs(n, 64) for n in range(5)]), "deblur", kernel=BLUR, gain=1)
     whole, tiled = (restore(noisy, "deblur", kernel=BLUR, tile=tile) for tile in (None, 128))
-    assert tiled.tiles > 1 and rms(whole.image - tiled.image) < 0.1
+    assert tiled.tiles > 1 and rms(whole.image - tiled.image) < 0.03 * np.sqrt(noisy.mean())
 
 
 def test_the_command_simulates_prints_and_reports_photon_noise(run, tmp_path):

@@ -126,7 +126,7 @@ def test_any_range_scores_as_the_plain_scene(scene, plain, task, gain, offset, d
 
 def test_black_and_white_can_be_given_and_noise_refers_to_them(plain):
     settings, observed, _ = plain["deblur"]
-    settings = settings | {"noise": 2, "denoiser": smooth}
+    settings = settings | {"noise": 2, "denoiser": smooth, "tone_curve": "none"}
     result = restore(20 * observed - 25, "deblur", black=-25, white=-5, **settings)
     usual = restore(observed, "deblur", **settings)
     np.testing.assert_allclose((result.image + 25) / 20, usual.image, atol=1e-4)

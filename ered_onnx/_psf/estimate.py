@@ -32,7 +32,7 @@ class Estimate:
 
 
 def _declined(reason: str) -> Estimate:
-    return Estimate(taps.DELTA, (f"{reason}, so it is left nearly unchanged",))
+    return Estimate(taps.DELTA, (f"{reason}, so it is not deblurred",))
 
 
 def _accepted(kernel: Array, verdict: Verdict, *notes: str) -> Estimate:

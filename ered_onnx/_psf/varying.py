@@ -55,5 +55,9 @@ def local_kernels(
         nearest = min(good, key=lambda other: math.dist(place, other), default=None)
         neighbour = found[nearest].kernel if nearest else kernel
         found[place] = _own(cells[place], Judged(kernel, verdicts[place]), neighbour, most)
+        if place == first and (own := found[place]).kernel is not kernel and own.kernel.size > 1:
+            # The whole image's kernel mixes several blurs, so its centre is no guide.
+            found[place] = own._replace(kernel=taps.centred(own.kernel))
+            kernel = _in_step(kernel, found[place].kernel)
         good += [place] * (found[place].verdict.gain > _GOOD)
     return found

@@ -9,6 +9,7 @@ from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks.optical.blur import BlurTask
 from ered_onnx._tasks.optical.calibration import Calibration
+from ered_onnx._tasks.optical.task import less_glare
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
@@ -31,7 +32,8 @@ class SuperResolution(BlurTask):
         settings = plan.settings
         if settings.kernel is not None or calibration.sparse:
             return plan
-        found = estimate_reduction(calibration.patches(), self.scale(settings))
+        patches = less_glare(calibration.patches(), plan.observation)
+        found = estimate_reduction(patches, self.scale(settings))
         if found is None:
             return plan
         plan = plan.estimating(kernel=frozen_kernel(found.kernel))

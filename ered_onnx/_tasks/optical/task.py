@@ -185,6 +185,11 @@ def _for_noise(patches: Array, calibration: Calibration, plan: Plan) -> Array:
         patches = without_holes(draw_sample(observation, to_edges=True).patches)
     elif observation.defect_test != calibration.observation.defect_test:
         patches = replace(calibration, observation=observation).patches()
+    return less_glare(patches, observation)
+
+
+def less_glare(patches: Array, observation: Observation) -> Array:
+    """The parts of an observation's patches that hold nothing far above its white."""
     glaring = observation.peak > FAR_ABOVE and len(patches)
     return without_glare(patches, FAR_ABOVE) if glaring else patches
 

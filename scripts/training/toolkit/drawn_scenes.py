@@ -98,7 +98,7 @@ def draw_stars(side: int, rng: np.random.Generator, widest: float = 3) -> Array:
     width = 2 * log_uniform(0.6, widest, rng)
     stars: Array = 2 * np.pi * width**2 * cv2.GaussianBlur(points, (0, 0), width)
     stars = cv2.resize(stars, (side, side), interpolation=cv2.INTER_AREA)
-    stars += 0.1 * cv2.GaussianBlur(stars, (0, 0), 1.5 * width)
+    stars = stars + 0.1 * cv2.GaussianBlur(stars, (0, 0), 1.5 * width)
     return _as_colour(stars + 0.1 + log_uniform(1e-3, 0.03, rng) * _clouds(side, rng))
 
 
