@@ -79,7 +79,9 @@ def test_two_blurs_in_one_image_each_get_their_psf(photo):
     result = ered_onnx.restore(observed, "deblur", quality="draft")
     ((first, second),) = result.settings.kernel.grid
     assert min(likeness(first, across), likeness(second, across.T)) > 0.75
-    assert ered_onnx.psnr(result.image, clean) > ered_onnx.psnr(observed, clean) + 1
+    away = np.s_[:, np.r_[:120, 190:310]]  # from the step between the blurs, and with no shift
+    before, after = (ered_onnx.psnr(x[away], clean[away]) for x in (observed, result.image))
+    assert after > before + 2
     assert any("blur varies" in note for note in result.notes)
 
 
