@@ -19,7 +19,7 @@ from ered_onnx.errors import (
     OutputError,
 )
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 # ONNX Runtime reads this as it starts. Without it, it stores a device identifier and uploads usage.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
