@@ -19,17 +19,19 @@ from ered_onnx._types import Array
 # Pixels in the sample. Reducing an image packs its detail so densely that it can pass for noise.
 _THUMBNAIL, _SMALL = 25_000, 80_000
 _FINEST_ERROR = 1.08
+_NOT_WHITE = 1.4  # a level up to this many times the white one may be just that
 # A solver takes all noise as white, and does best when told this share of a camera's.
 _GRAIN_SHARE = 0.8
 
 
-def _certainty_needed(patches: Array, usual: float | None) -> float:
+def _certainty_needed(patches: Array, usual: float | None, demosaiced: bool) -> float:
     """How probable a camera's noise must be to count. A mistake costs the image its texture."""
     pixels = math.prod(patches.shape[:3])
     if usual is None:
         return 1 if pixels < _THUMBNAIL else 0.98 if pixels < _SMALL else 0.9
-    # Without colour, texture is harder to tell from noise.
-    return 0.9 if pixels < _THUMBNAIL else usual if patches.ndim == 4 else 0.75
+    if pixels < _THUMBNAIL or not demosaiced:
+        return 0.9
+    return usual if patches.ndim == 4 else 0.75  # without colour, texture passes for noise sooner
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,10 @@ class NoiseReading:
         # Three channels tell texture from white noise, and a blur has left none.
         if kernel is None and (lossy or patches.ndim == 3):
             white = min(white, _FINEST_ERROR * found.finest)
+        # Demosaicing leaves more noise in the colours' fine grain than in their very finest.
+        demosaiced = lossy or patches.ndim == 3 or found.noise.chroma[3] > _NOT_WHITE * white
         needed = {"white": 1, "photon": 1, "camera": -1}.get(
-            str(model), _certainty_needed(patches, certainty)
+            str(model), _certainty_needed(patches, certainty, demosaiced)
         )
         return cls(255 * white, 255 * misfit, found.noise if found.probability > needed else None)
 
