@@ -79,6 +79,15 @@ def test_a_flat_spectrum_outweighs_a_doubt(monkeypatch, portrait, model, is_came
     assert (NoiseReading.of(patches, None, False, 0.6, model).camera is not None) == is_camera
 
 
+@pytest.mark.parametrize(("chroma", "is_camera"), [(1, False), (5, True)])
+def test_grain_with_clean_colours_is_texture_when_in_doubt(monkeypatch, chroma, is_camera):
+    noise = CameraNoise((12 / 255,) * 5, (chroma / 255,) * 5, (1,) * 6)
+    doubtful = CameraEstimate(probability=0.7, noise=noise, finest=1 / 255)
+    monkeypatch.setattr(noise_level, "estimate_camera_noise", lambda patches: doubtful)
+    gravel = data.gravel()[:200, :200, None] / 255 * [1, 0.9, 0.7]
+    assert (reading(degrade(gravel, "denoise", noise=1)).camera is not None) == is_camera
+
+
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick", "page", "chelsea", "logo"])
 def test_texture_and_lettering_are_not_taken_for_noise(name):
     image = getattr(data, name)() / 255

@@ -7,6 +7,7 @@ import pytest
 import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, stats
 
 from ered_onnx import InputError, degrade, estimate_kernel, restore
@@ -153,6 +154,30 @@ def test_stains_are_restored_as_they_are_alone(task):
         errors = [rms(x - clean[..., channel]) for x in (result.image[..., channel], alone)]
         assert errors[0] < 1.05 * errors[1]
     assert not result.image[..., 2].any()
+
+
+def test_stains_share_the_tone_curve_that_is_reported():
+    clean = np.dstack([blobs(1), blobs(2), np.zeros((96, 96))]).astype("f4")
+    given = {"task": "deblur", "kernel": "shake:9,1"}
+    observed = degrade(clean, noise=2, tone_curve="srgb", **given)
+    result = restore(observed, **given)
+    assert any("one by one" in note for note in result.notes)
+    stated = restore(observed, tone_curve=result.settings.tone_curve, **given)
+    np.testing.assert_array_equal(result.image, stated.image)
+
+
+@pytest.mark.parametrize(
+    ("size", "noise", "paper"), [(9, 0, 0), (11, 0, 0), (22, 3, 0), (9, 3, 250)]
+)
+def test_lettering_is_taken_for_no_kind_of_noise(size, noise, paper):
+    page, rng = Image.new("L", (300, 300), paper), np.random.default_rng(0)
+    for top in range(0, 300, size + 2):
+        line = "".join(rng.choice(list("abcdeeghiklmnoprstuw  "), rng.integers(20, 120)))
+        ImageDraw.Draw(page).text((4, top), line, 255 - paper, ImageFont.load_default(size))
+    observed = rng.normal(np.asarray(page), noise).clip(0, 255).round().astype(np.uint8)
+    result = restore(observed, "denoise")
+    assert result.settings.noise_model != "photon"
+    assert rms(result.image - np.asarray(page, float)) < noise + 1
 
 
 def mosaic_of(face):

@@ -85,6 +85,15 @@ def test_a_time_stamp_is_kept_and_does_not_ring(shaken):
     assert ered_onnx.psnr(result.image[:98], clean[:98]) > plain - 0.5
 
 
+@pytest.mark.parametrize(("scene", "ink"), [(1.0, 255), (0.0, 45)], ids=["strong edges", "faint"])
+def test_lettering_is_found_at_any_contrast(scene, ink):
+    squares = 60 * scene * ((np.indices((130, 150)) // 9).sum(0) % 2)
+    drawn = Image.fromarray(squares.astype(np.uint8))
+    ImageDraw.Draw(drawn).text((20, 100), "12/03 14:56", ink, ImageFont.load_default(14))
+    (box,) = find_overlays(np.asarray(drawn) / 255, False)[1]
+    assert box.top < 104 and box.bottom > 112 and box.left < 23 and box.right > 90
+
+
 def test_lettering_behind_a_mild_blur_is_part_of_the_scene():
     kernel = np.outer(*[np.array([0.15, 0.7, 0.15])] * 2)
     sign = shot(lettered(np.zeros((128, 128), np.uint8)) / 255, kernel)[0]

@@ -205,3 +205,9 @@ def test_an_image_that_shows_too_little_is_taken_as_bicubic(image):
     result = planned(image)
     assert "kernel" not in result.estimated
     np.testing.assert_allclose(result.settings.kernel, kernels.bicubic(2))
+
+
+def test_only_a_soft_image_gets_a_note(scene):
+    sharp, soft = (bicubic(x, 256) for x in (scene, cv2.GaussianBlur(scene, (0, 0), 1.6)))
+    assert not planned(sharp).notes
+    assert any("--kernel bicubic" in note for note in planned(soft).notes)

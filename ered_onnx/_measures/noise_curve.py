@@ -33,6 +33,9 @@ _NEARLY_FLAT = 2.0  # and photon noise may have this much, as after resampling
 # photon noise is expected; in other images; and where the spectrum gives it no support.
 _EXPECTED, _CLEARLY_BETTER, _DECISIVE = 5.0, 12.0, 40.0
 _UNDER_NO_LIGHT = 2.5  # photons
+# The most power at low frequencies, over that at high ones, in the calm blocks of photon noise,
+# and what a scene adds to it for each photon. Lettering is as rough as that noise, and has more.
+_SWAMPED, _FOR_A_PHOTON = 1.6, 0.04
 _LEAST_GROWTH = 1.4  # of the variance, from the darkest bin to the brightest
 
 
@@ -60,9 +63,10 @@ class NoiseCurve:
 class _Bins:
     means: Array
     variances: Array
-    #: The standard error of each log variance, and the ratio of middle to high power.
+    #: The standard error of each log variance, and the ratios of middle and of low to high power.
     errors: Array
     ratios: Array
+    low_ratios: Array
 
     @property
     def colour(self) -> float:
@@ -90,10 +94,11 @@ def _bins(means: Array, powers: Array, overlap: float) -> _Bins | None:
             continue
         members, start = order[start:end], end
         calm = members[np.argsort(powers[members, 0])[: round(_CALM * len(members))]]
-        _, middle, high = powers[calm].mean(0, np.float64)
+        low, middle, high = powers[calm].mean(0, np.float64)
         error = math.sqrt(2 * overlap / (_HIGH.sum() * len(calm)) + _MODEL_ERROR**2)
         if high > 1e-14:
-            rows.append((means[calm].mean(dtype=np.float64), high, error, middle / high))
+            mean = means[calm].mean(dtype=np.float64)
+            rows.append((mean, high, error, middle / high, low / high))
     return _Bins(*np.array(rows).T) if rows else None
 
 
@@ -114,6 +119,9 @@ def _needed(bins: _Bins, slope: float, intercept: float) -> float:
     """The evidence that photon noise needs in an image which may be a photograph."""
     line = (slope * bins.means + intercept).clip(1e-30)
     if line[-1] < _LEAST_GROWTH * line[0]:
+        return math.inf
+    rough = bins.low_ratios[bins.variances > bins.variances.max() / 3]
+    if np.median(rough) > _SWAMPED + _FOR_A_PHOTON * line[-1] / slope**2:
         return math.inf
     if bins.colour < _NEARLY_FLAT:
         return _CLEARLY_BETTER

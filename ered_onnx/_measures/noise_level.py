@@ -58,7 +58,9 @@ class NoiseReading:
         white = 0.8 * estimate_noise(brightness(patches)) if lossy else estimate_noise(patches)
         misfit = 0 if kernel is None else estimate_misfit(patches, kernel)
         curve = None if lossy or model == "camera" else estimate_noise_curve(patches)
-        found = None if curve and curve.flat else estimate_camera_noise(patches)
+        # Small type has a flat spectrum too, but its two measures disagree.
+        flat = curve and curve.flat and (curve.grows or _NOT_WHITE * white > curve.usual**0.5)
+        found = None if flat else estimate_camera_noise(patches)
         if found is None:
             return cls(255 * white, 255 * misfit)
         # Three channels tell texture from white noise, and a blur has left none.

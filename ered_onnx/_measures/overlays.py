@@ -17,9 +17,11 @@ _BAND = 1 << 20  # pixels that are read at once
 _NESTED = 3  # frames within each other
 _WIDEST = 0.4  # of a bar, as a share of the image's side
 _PLAIN = 0.7  # the share of a bar's row that has its colour. The rest may hold subtitles
-_JUMP = 50  # between neighbours at the edge of a letter, in levels of 255
+# Between neighbours at the edge of a letter, in levels of 255: usually, where the scene has strong
+# edges too, and for faint letters.
+_JUMPS = 50, 80, 30
 _MOST_TEXT = 0.15  # the share of an image that captions may cover
-_UNEXPLAINED = 0.02  # the least RMS residual of a caption after a Wiener filter, where white is 1
+_UNEXPLAINED = 0.011  # the least RMS residual of a caption after a Wiener filter, where white is 1
 
 
 class Box(NamedTuple):
@@ -68,7 +70,9 @@ def find_overlays(image: Windowed, lossy: bool) -> tuple[tuple[Box, ...], tuple[
     top, bottom, left, right = inner
     sides = [(0, top, 0, width), (bottom, height, 0, width), (0, height, 0, left)]
     bars = [Box(*side) for side in (*sides, (0, height, right, width))]
-    found = next(filter(None, (list(_captions(plane[inner.window])) for plane in planes)), [])
+    steps = [_steps(plane[inner.window]) for plane in planes]
+    tries = (list(_captions(down > j, across > j)) for j in _JUMPS for down, across in steps)
+    found = next(filter(None, tries), [])
     captions = (
         Box(*np.add(box, (top, top, left, left)).tolist()).grown(2 + 2 * lossy, grey.shape)
         for box in found
@@ -104,18 +108,23 @@ def _bar_depth(grey: Array, lossy: bool) -> int:
     return 0
 
 
-def _captions(grey: Array) -> Iterator[Box]:
-    """Rows of marks with sharp edges in both directions, in an image that has few others."""
-    edges = []
-    for plane in (grey, grey.T):
-        low, high = np.minimum(plane[1:], plane[:-1]), np.maximum(plane[1:], plane[:-1])
-        edges.append(((high - low > _JUMP) & (low > 0))[:, 1:])
-    down, across = edges[0], edges[1].T
+def _steps(grey: Array) -> tuple[Array, Array]:
+    """The size of the step from the pixel above, and from that on the left. It is 0 at a hole."""
+
+    def step(other: Array) -> Array:
+        low = np.minimum(grey[1:, 1:], other)
+        return (np.maximum(grey[1:, 1:], other) - low) * (low > 0)
+
+    return step(grey[:-1, 1:]), step(grey[1:, :-1])
+
+
+def _captions(down: Array, across: Array) -> Iterator[Box]:
+    """Rows of marks in two masks of sharp edges, if those hold few other edges."""
     if min(np.count_nonzero(down), np.count_nonzero(across)) < 30:
         return
     import cv2
 
-    gap = max(min(grey.shape) // 30, 9)  # between the words of a line
+    gap = max(min(down.shape) // 30, 9)  # between the words of a line
     marks = (down | across).astype(np.uint8)
     joined = cv2.morphologyEx(marks, cv2.MORPH_CLOSE, np.ones((3, gap | 1), np.uint8))
     found, inside = [], 0
@@ -126,7 +135,7 @@ def _captions(grey: Array) -> Iterator[Box]:
         if wide >= 2.5 * tall and area > 0.4 * wide * tall and least > 0.7 * wide:
             found.append(box)
             inside += int(marks[box.window].sum())
-    if sum(grey[box.window].size for box in found) < _MOST_TEXT * grey.size:
+    if sum(marks[box.window].size for box in found) < _MOST_TEXT * marks.size:
         yield from found if 2 * inside > np.count_nonzero(marks) else ()
 
 

@@ -167,7 +167,9 @@ class Settings:
         if self.likelihood and (numbers or self.noise_model not in (None, "auto")):
             raise InputError("give either a likelihood, or a noise model and its numbers")
         curved = self.tone_curve not in (None, "none", "auto")
-        if curved and (self.likelihood or numbers or self.noise_model == "photon"):
+        white = self.gain == 0 or (isinstance(self.gain, tuple) and not any(self.gain))
+        photon = (numbers or self.noise_model == "photon") and not white
+        if curved and (self.likelihood or photon):
             what = "a likelihood" if self.likelihood else "photon noise"
             raise InputError(f"{what} is of linear values, and cannot take a tone curve")
 

@@ -79,15 +79,17 @@ def measure(task: str, case: EverydayCase, denoiser: ered_onnx.Denoiser) -> Row:
 def _line(title: str, rows: list[Row]) -> str:
     gain, known = (fmean(row[name] - row["input"] for row in rows) for name in ("result", "known"))
     harmed = [row for row in rows if row["result"] < row["input"] - LOSS]
-    silent = [r for r in harmed if all(any(w in n for w in NO_WARNING) for n in r["notes"])]
-    shares = " | ".join(f"{len(part) / len(rows):.1%}" for part in (harmed, silent))
+    warned = [r for r in rows if not all(any(w in n for w in NO_WARNING) for n in r["notes"])]
+    silent = [row for row in harmed if row not in warned]
+    shares = " | ".join(f"{len(part) / len(rows):.1%}" for part in (harmed, silent, warned))
     return f"| {title} | {len(rows)} | {gain:.2f} | {gain / known:.0%} | {shares} |"
 
 
 def table(rows: list[Row], by: list[str]) -> str:
     lines = [
-        f"| | cases | mean gain, dB | of the true settings' | lose {LOSS} dB | with no warning |",
-        "|---" * 6 + "|",
+        f"| | cases | mean gain, dB | of the true settings' | lose {LOSS} dB | and unwarned "
+        "| warned |",
+        "|---" * 7 + "|",
     ]
     for task in dict.fromkeys(row["task"] for row in rows):
         own = [row for row in rows if row["task"] == task]

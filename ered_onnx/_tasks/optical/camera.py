@@ -32,11 +32,16 @@ def with_tone_curve(plans: Sequence[Plan], prior: Prior) -> list[Plan]:
     asked = first.settings.tone_curve or usual
     asked = "none" if first.likelihood else asked
     if asked != "auto":
-        if not tone.named(asked).linear:  # whatever the values looked like
-            plans = [replace(x, observation=replace(x.observation, linear=False)) for x in plans]
-        return [plan.choosing(tone_curve=asked) for plan in plans]
+        return [_behind(plan, asked) for plan in plans]
     chosen = _chosen(first)
-    return [plan.estimating(tone_curve=chosen) for plan in plans]
+    return [_behind(plan, chosen).estimating(tone_curve=chosen) for plan in plans]
+
+
+def _behind(plan: Plan, curve: str | float) -> Plan:
+    """The plan and its parts with this curve, whether or not the values looked linear."""
+    linear = plan.observation.linear and tone.named(curve).linear
+    image, parts = replace(plan.observation, linear=linear), [_behind(x, curve) for x in plan.parts]
+    return replace(plan, observation=image, parts=tuple(parts)).choosing(tone_curve=curve)
 
 
 def _chosen(plan: Plan) -> str | float:

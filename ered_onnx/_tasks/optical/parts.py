@@ -70,6 +70,17 @@ def part_of(observation: Observation, given: Settings, number: int) -> tuple[Obs
     return part, replace(given, **own)
 
 
+def in_agreement(plans: Sequence[Plan]) -> list[Plan]:
+    """Of an image and its parts: an overlay or linear values, seen in one, hold for all."""
+    images = [plan.observation for plan in plans]
+    linear = any(image.linear for image in images)
+    overlays = tuple(dict.fromkeys(box for image in images for box in image.overlays))
+    return [
+        replace(plan, observation=replace(plan.observation, linear=linear, overlays=overlays))
+        for plan in plans
+    ]
+
+
 def joined(whole: Plan, parts: Sequence[Plan]) -> Plan:
     """The whole image's plan, whose settings give the noise of each part."""
     numbers, each = {}, [_photon_numbers(part) for part in parts]

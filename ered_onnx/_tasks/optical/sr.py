@@ -13,6 +13,15 @@ from ered_onnx._tasks.optical.task import less_glare
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array
 
+# A kernel's peak times the scale squared, below which it is softer than any resizer's.
+_SOFT = 0.5
+# White noise above this level, and this share of the network's, is measured better directly.
+_STRONG, _AGREED = 10, 0.85
+_SHARPENED = (
+    "the image is soft, and is sharpened as if its lens were; "
+    "if the scene itself is soft, use --kernel bicubic"
+)
+
 
 def _with_level(plan: Plan, noise: float) -> Plan:
     settle = plan.choosing if "noise" in plan.estimated else plan.estimating
@@ -37,6 +46,8 @@ class SuperResolution(BlurTask):
         if found is None:
             return plan
         plan = plan.estimating(kernel=frozen_kernel(found.kernel))
+        if found.kernel.max() * self.scale(settings) ** 2 < _SOFT:
+            plan = plan.noting(_SHARPENED)
         given = settings.noise is not None or settings.likelihood
         return plan if given else _with_level(plan, 255 * found.noise)
 
@@ -51,6 +62,8 @@ class SuperResolution(BlurTask):
             level = max(reading.white, compression)
         else:  # it came with the kernel, from a network that misses much of a camera's grain
             level = settings.noise
+            if max(_AGREED * level, _STRONG) < reading.white < level:
+                level = reading.white
         return _with_level(plan, reading.for_enlargement(level)).noting(*reading.notes())
 
 

@@ -45,9 +45,7 @@ class OpticalTask(Task):
                 per_level=calibration.per_level,
             )
             patches = calibration.patches()
-            if apart := self._has_parts(plan, patches):
-                plan = replace(plan, observation=replace(plan.observation, linear=True))
-            else:
+            if not (apart := self._has_parts(plan, patches)):
                 plan = with_photon_noise(plan, patches)
             plan = self.describe(self.with_sample(plan, calibration), prior)
             if settings.noise is not None or settings.likelihood:  # which asks for its removal
@@ -87,9 +85,12 @@ class OpticalTask(Task):
     def _in_parts(self, plan: Plan, read: Observation, given: Settings, prior: Prior) -> Plan:
         """The parts share the operator of `plan`. Each has its own levels and noise."""
         if plan.settings.kernel is not None:
-            given = replace(given, kernel=plan.settings.kernel, kernel_size=None)
+            # An open curve is chosen later, for all of them.
+            curve = "none" if given.tone_curve in (None, "auto") else given.tone_curve
+            given = replace(given, kernel=plan.settings.kernel, kernel_size=None, tone_curve=curve)
         pairs = (parts.part_of(read, given, number) for number in range(parts.count_of(read)))
         found = [self.estimate([part], settings, prior)[0] for part, settings in pairs]
+        plan, *found = parts.in_agreement([plan, *found])
         if given.noise is None and plan.kernel_error:
             found = [_with_error(part, plan.kernel_error) for part in found]
         # The whole has a noise level too, by which the model is chosen.
