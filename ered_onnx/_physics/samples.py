@@ -60,8 +60,16 @@ class Samples:
         """From a point to the z that minimises value(z) + weight/2 · ‖z − point‖²."""
         each = weight if self.weights is None else weight / self._positive_weights()
 
+        # Least squares moves each sample by a fixed share of its residual.
+        share = 1 / (1 + each) if self.likelihood is LEAST_SQUARES else None
+
         def nearest(point: Array) -> Array:
-            z = self.likelihood.prox(point, self.observed, each)
+            if share is None:
+                z = self.likelihood.prox(point, self.observed, each)
+            else:
+                z = self.observed - point
+                z *= share
+                z += point
             if self.clipped is not None:
                 np.maximum(z, point, out=z, where=self.clipped)
             return z

@@ -8,8 +8,9 @@ the blur pays for the larger gradients of a sharper image, so that "no blur" doe
 
 import cv2
 import numpy as np
-from scipy import fft
 
+from ered_onnx._arrays import NUMPY
+from ered_onnx._physics.blur import fourier
 from ered_onnx._psf import packed, taps
 from ered_onnx._psf.region import Padded, Region
 from ered_onnx._types import Array
@@ -30,29 +31,35 @@ class Evidence:
         self.judged = tuple(slice(border, length - border) for length in region.grey.shape)
         self.weight = region.weights(side // 3 + 1)[self.judged]
         rows, columns = self._frame.grid
-        down = fft.fftfreq(rows).astype(np.float32)[:, None]
-        across = fft.rfftfreq(columns).astype(np.float32)
+        down = np.fft.fftfreq(rows).astype(np.float32)[:, None]
+        across = np.fft.rfftfreq(columns).astype(np.float32)
         self._roughness = 4 * (np.sin(np.pi * down) ** 2 + np.sin(np.pi * across) ** 2)
         # Both slopes belong to the same point, which those of finite differences do not.
         unit = 1j * np.sqrt(self._roughness / (down**2 + across**2 + 1e-20))
         self._slopes = (unit * down, unit * across)
-        self._spectrum = fft.rfft2(self._frame.plane)
+        self._spectrum = self._forward(self._frame.plane)
+
+    def _forward(self, plane: Array) -> Array:
+        return fourier.forward(NUMPY, plane, self._frame.grid)
+
+    def _inverse(self, spectrum: Array) -> Array:
+        return fourier.inverse(NUMPY, spectrum, self._frame.grid)
 
     def cost(self, kernel: Array) -> float:
         padded, grid = self._frame, self._frame.grid
-        blur = fft.rfft2(packed.wrapped(kernel, grid))
+        blur = self._forward(packed.wrapped(kernel, grid))
         gain = blur.real**2 + blur.imag**2
         variance = gain + _DAMPING * self._roughness
         spectrum, plane = self._spectrum, padded.plane
         passed = gain / (gain + 0.02 * self._roughness)
         for _ in range(3 if max(kernel.shape) > 9 else 0):
-            plane = plane + 1.8 * (fft.irfft2(spectrum * passed, grid) - plane)
+            plane = plane + 1.8 * (self._inverse(spectrum * passed) - plane)
             plane[padded.inside] = padded.plane[padded.inside]
-            spectrum = fft.rfft2(plane)
+            spectrum = self._forward(plane)
         spectrum = spectrum / variance
         sharp = spectrum * blur.conj()
         parts = (sharp * self._slopes[0], sharp * self._slopes[1], spectrum * self._roughness)
-        down, across, rest = (fft.irfft2(part, grid)[self.judged] for part in parts)
+        down, across, rest = (self._inverse(part)[self.judged] for part in parts)
         dd, aa, da, rr = (
             cv2.GaussianBlur(product, (5, 5), 0)
             for product in (down * down, across * across, down * across, rest * rest)

@@ -27,7 +27,7 @@ from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array, Denoise
 from ered_onnx.transforms import named
 
-_BEST_INT8_FROM = 15 / 255
+_BEST_INT8_FROM, _BLIND_INT8_FROM = 15 / 255, 5 / 255
 # ADMM's iterations and ρ behind a blur, in the first data step and in the later ones.
 _EFFORTS = (Effort(14, 0.05, 5), Effort(7, 0.25, 3))
 _STEEPEST = 4.0  # times the noise level
@@ -167,6 +167,8 @@ def partly_quantised(prior: Prior, plan: Plan, observed: Array, last_sigma: floa
         early = last = draft
     elif plan.settings.quality == "best":
         early, last = max(early, _BEST_INT8_FROM), math.inf
+    elif plan.kernel_error and prior.guarded:  # which hides more
+        early = min(early, _BLIND_INT8_FROM)
 
     def denoise(image: Array, sigma: float) -> Array:
         # What the last call rounds, no later step can repair.

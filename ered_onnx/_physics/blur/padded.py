@@ -74,12 +74,19 @@ class PaddedBlur:
             torus.sample(torus.power * inverse_penalty),
         )
 
+        if penalty.chroma is not None:
+            # Brightness is the mean of the channels, and the colour differences are what is left.
+            damping, of_mean = damping[1], damping[0] - damping[1]
+
         def damped(spectrum: Array) -> Array:
             if penalty.chroma is None:
                 spectrum *= damping
                 return spectrum
-            # Brightness is the mean of the channels, and the colour differences are what is left.
-            return spectrum * damping[1] + spectrum.mean(0) * (damping[0] - damping[1])
+            total = spectrum.sum(0)
+            total *= of_mean / len(spectrum)
+            spectrum *= damping
+            spectrum += total
+            return spectrum
 
         def solve(centre: Array | None, target: Array) -> tuple[Array, Callable[[], Array]]:
             dual = self._spectrum(target)

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _MISFIT = 2.5
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
 _WEAK_NOISE = 3
+_BLIND_CALLS = 3  # a fourth gains nothing where the PSF is inexact
 _CLEAR_ERROR = 1.2  # times the level of photon noise, above which the excess is the PSF's error
 _BARS = "the image has plain bars or a frame, which take no part and are kept as they are"
 _CAPTIONS = "the image has sharp lettering, which takes no part and is kept as it is"
@@ -61,6 +62,13 @@ class Deblur(BlurTask):
     def model(self, settings: Settings) -> str:
         weak = settings.noise is not None and settings.noise < _WEAK_NOISE
         return "" if weak and settings.quality in (None, "default") else super().model(settings)
+
+    def for_fast(self, plan: Plan, prior: Prior) -> Plan:
+        settings = plan.settings
+        usual = settings.iterations is None and settings.quality in (None, "default")
+        if usual and plan.kernel_error and prior.guarded:
+            plan = plan.choosing(iterations=_BLIND_CALLS)
+        return super().for_fast(plan, prior)
 
     def with_kernel(self, plan: Plan, prior: Prior) -> Plan:
         from ered_onnx._psf.estimate import curve_odds

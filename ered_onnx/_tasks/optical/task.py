@@ -90,9 +90,10 @@ class OpticalTask(Task):
             given = replace(given, kernel=plan.settings.kernel, kernel_size=None, tone_curve=curve)
         pairs = (parts.part_of(read, given, number) for number in range(parts.count_of(read)))
         found = [self.estimate([part], settings, prior)[0] for part, settings in pairs]
+        found = [replace(part, kernel_error=plan.kernel_error) for part in found]
         plan, *found = parts.in_agreement([plan, *found])
         if given.noise is None and plan.kernel_error:
-            found = [_with_error(part, plan.kernel_error) for part in found]
+            found = [_with_error(part) for part in found]
         # The whole has a noise level too, by which the model is chosen.
         return parts.joined(plan.choosing(noise=max(x.settings.noise or 0 for x in found)), found)
 
@@ -173,10 +174,10 @@ class OpticalTask(Task):
         """What the operator makes of a clean image."""
 
 
-def _with_error(part: Plan, error: float) -> Plan:
+def _with_error(part: Plan) -> Plan:
     """A part was planned as if its PSF were exact. Photon noise has measured the error itself."""
-    noise = math.hypot(part.settings.noise or 0, 0 if part.stabiliser else error)
-    return replace(part.choosing(noise=noise), kernel_error=error)
+    noise = math.hypot(part.settings.noise or 0, 0 if part.stabiliser else part.kernel_error)
+    return part.choosing(noise=noise)
 
 
 def _for_noise(patches: Array, calibration: Calibration, plan: Plan) -> Array:
