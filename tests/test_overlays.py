@@ -90,12 +90,20 @@ def test_lettering_is_found_at_any_contrast(scene, ink):
     squares = 60 * scene * ((np.indices((130, 150)) // 9).sum(0) % 2)
     drawn = Image.fromarray(squares.astype(np.uint8))
     ImageDraw.Draw(drawn).text((20, 100), "12/03 14:56", ink, ImageFont.load_default(14))
-    (box,) = find_overlays(np.asarray(drawn) / 255, False)[1]
-    assert box.top < 104 and box.bottom > 112 and box.left < 23 and box.right > 90
+    mask = covered(find_overlays(np.asarray(drawn) / 255, False)[1], range(130), range(150))
+    assert mask[104:113, 23:90].all() and not mask[:90].any()
+
+
+def test_a_time_stamp_across_dark_and_pale_ground_is_covered_whole():
+    ground = np.interp(np.arange(150), (55, 70), (10, 170)) * np.ones((130, 1))
+    drawn = Image.fromarray(ground.astype(np.uint8)).convert("RGB")
+    ImageDraw.Draw(drawn).text((10, 100), "12/03 14:56 12/03", "orange", ImageFont.load_default(14))
+    mask = covered(find_overlays(np.asarray(drawn) / 255, False)[1], range(130), range(150))
+    assert mask[104:113, 13:50].all() and mask[104:113, 75:115].all()
 
 
 def test_lettering_behind_a_mild_blur_is_part_of_the_scene():
     kernel = np.outer(*[np.array([0.15, 0.7, 0.15])] * 2)
     sign = shot(lettered(np.zeros((128, 128), np.uint8)) / 255, kernel)[0]
-    (box,) = find_overlays(sign, False)[1]
+    box = find_overlays(sign, False)[1][0]
     assert not is_unblurred(sign, box, kernel)

@@ -71,11 +71,13 @@ def find_overlays(image: Windowed, lossy: bool) -> tuple[tuple[Box, ...], tuple[
     sides = [(0, top, 0, width), (bottom, height, 0, width), (0, height, 0, left)]
     bars = [Box(*side) for side in (*sides, (0, height, right, width))]
     steps = [_steps(plane[inner.window]) for plane in planes]
-    tries = (list(_captions(down > j, across > j)) for j in _JUMPS for down, across in steps)
-    found = next(filter(None, tries), [])
+    # Each try may see only a part of a line, where that stands out from the scene.
+    found = {
+        box for j in _JUMPS for down, across in steps for box in _captions(down > j, across > j)
+    }
     captions = (
         Box(*np.add(box, (top, top, left, left)).tolist()).grown(2 + 2 * lossy, grey.shape)
-        for box in found
+        for box in sorted(found)
     )
     return tuple(bar for bar in bars if grey[bar.window].any()), tuple(captions)
 
