@@ -35,6 +35,14 @@ def chosen(observed, **settings):
     return result.settings.tone_curve
 
 
+@pytest.mark.parametrize("curve", [tone.NONE, tone.SRGB], ids=lambda curve: curve.name)
+def test_clipped_streaks_do_not_decide_the_curve(photo, curve):
+    scene = 0.4 * photo[30:250, 120:340].mean(2)
+    for row, col in np.random.default_rng(0).integers(20, 200, (8, 2)):
+        scene[row : row + 3, col : col + 3] = curve.encode(np.array(30.0))
+    assert chosen(shot(scene, curve)) == curve.name
+
+
 def test_srgb_is_the_standards():
     stored = np.linspace(0, 1, 256)
     luminance = color.rgb2xyz(np.stack([stored] * 3, 1))[:, 1]

@@ -1,7 +1,7 @@
 """An image's kernel or grid of kernels, or the reason why it is better left as it is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -100,4 +100,12 @@ def judge_given(image: Windowed, ceiling: float, kernel: Array) -> Verdict | Non
     side = max(_CURVE_WINDOW, 6 * taps.extent(kernel))
     regions = selection.best_regions(image, ceiling, side, _CURVE_WINDOWS)
     regions = [region for region in regions if min(region.grey.shape) > max(kernel.shape)]
-    return pooled([judge(region, [kernel])[0] for region in regions]) if regions else None
+    if not regions:
+        return None
+    verdict = pooled([judge(region, [kernel])[0] for region in regions])
+    if verdict.curve > 0 and any(region.invalid.any() for region in regions):
+        # A clipped streak looks alike with and without a curve, so the rest must show one too.
+        rests = [selection.without_clipped(region) or region for region in regions]
+        rest = pooled([judge(region, [kernel])[0] for region in rests])
+        verdict = replace(verdict, curve=min(verdict.curve, rest.curve))
+    return verdict

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from itertools import product
 
+import cv2
 import numpy as np
 
 from ered_onnx._psf.judge import LEAST_SIDE
@@ -37,6 +38,13 @@ def grey_region(values: Array, ceiling: float) -> Region | None:
     # A star far above white would outweigh all else.
     region = Region(grey.clip(-1, 2), (invalid | (grey > 2)).astype(np.float32), missing)
     return region[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
+
+
+def without_clipped(region: Region) -> Region | None:
+    """With holes for its invalid pixels and their rims. None if too little of it is left."""
+    hidden = cv2.dilate(region.invalid, np.ones((5, 5))) > 0
+    rest = grey_region(np.where(hidden, np.nan, region.grey), math.inf)
+    return rest if rest and hidden.mean() < 0.5 and rest.grey.shape == hidden.shape else None
 
 
 def _spans(length: int, side: int, count: int) -> list[slice]:
