@@ -105,5 +105,5 @@ def test_a_time_stamp_across_dark_and_pale_ground_is_covered_whole():
 def test_lettering_behind_a_mild_blur_is_part_of_the_scene():
     kernel = np.outer(*[np.array([0.15, 0.7, 0.15])] * 2)
     sign = shot(lettered(np.zeros((128, 128), np.uint8)) / 255, kernel)[0]
-    box = find_overlays(sign, False)[1][0]
-    assert not is_unblurred(sign, box, kernel)
+    box, *others = find_overlays(sign, False)[1]
+    assert not any(is_unblurred(sign, x, kernel) for x in (box, *others))

@@ -105,7 +105,6 @@ def judge_given(image: Windowed, ceiling: float, kernel: Array) -> Verdict | Non
     verdict = pooled([judge(region, [kernel])[0] for region in regions])
     if verdict.curve > 0 and any(region.invalid.any() for region in regions):
         # A clipped streak looks alike with and without a curve, so the rest must show one too.
-        rests = [selection.without_clipped(region) or region for region in regions]
-        rest = pooled([judge(region, [kernel])[0] for region in rests])
+        rest = pooled([judge(selection.without_clipped(x), [kernel])[0] for x in regions])
         verdict = replace(verdict, curve=min(verdict.curve, rest.curve))
     return verdict

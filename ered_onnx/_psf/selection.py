@@ -40,11 +40,13 @@ def grey_region(values: Array, ceiling: float) -> Region | None:
     return region[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
 
 
-def without_clipped(region: Region) -> Region | None:
-    """With holes for its invalid pixels and their rims. None if too little of it is left."""
+def without_clipped(region: Region) -> Region:
+    """With holes for its invalid pixels and their rims; or as it is, if too little were left."""
     hidden = cv2.dilate(region.invalid, np.ones((5, 5))) > 0
+    if hidden.mean() >= 0.5:
+        return region
     rest = grey_region(np.where(hidden, np.nan, region.grey), math.inf)
-    return rest if rest and hidden.mean() < 0.5 and rest.grey.shape == hidden.shape else None
+    return rest if rest and rest.grey.shape == hidden.shape else region
 
 
 def _spans(length: int, side: int, count: int) -> list[slice]:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _MISFIT = 2.5
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
 _WEAK_NOISE = 3
-_BLIND_CALLS = 3  # a fourth gains nothing where the PSF is inexact
+_BLIND_CALLS = 3  # with an inexact PSF a fourth mostly gains under 0.05 dB, and 0.4 on text
 _CLEAR_ERROR = 1.2  # times the level of photon noise, above which the excess is the PSF's error
 _BARS = "the image has plain bars or a frame, which take no part and are kept as they are"
 _CAPTIONS = "the image has sharp lettering, which takes no part and is kept as it is"
