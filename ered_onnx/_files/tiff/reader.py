@@ -30,7 +30,7 @@ from ered_onnx._files.tiff.segments import Segments
 from ered_onnx._types import Array
 
 # tifffile decodes some runs of a fax wrongly, and only the simplest of old-style JPEGs.
-_FAX = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+_FAX = (2, 3, 4)  # CCITT's RLE, group 3 and group 4, whose names differ between tifffile's versions
 _BY_LIBTIFF = (*_FAX, COMPRESSION.OJPEG)
 # Tags from this code up are private. The known ones are kept, or only describe the storage.
 _PRIVATE = 32768
