@@ -6,7 +6,7 @@ from importlib import import_module
 
 import click
 
-MODULES = ("ered_onnx", "ered_onnx.errors", "ered_onnx.export", "ered_onnx.transforms")
+MODULES = ("", ".errors", ".export", ".likelihoods", ".operators", ".transforms")
 
 
 def parameters(function):
@@ -35,7 +35,7 @@ def _class(kind):
 
 def library():
     found = {}
-    for module in map(import_module, MODULES):
+    for module in (import_module(f"ered_onnx{name}") for name in MODULES):
         for name in getattr(module, "__all__", [n for n in vars(module) if n.endswith("Error")]):
             thing = getattr(module, name)
             described = _class(thing) if inspect.isclass(thing) else {}
@@ -64,3 +64,33 @@ def commands():
                     "default": default if isinstance(default, str | int | float) else None,
                 }
     return found
+
+
+def routes(openapi):
+    """The service's operations and the shapes of its answers, from its OpenAPI document."""
+    found = {}
+    for path, operations in openapi["paths"].items():
+        for method, operation in operations.items():
+            bodies = operation.get("requestBody", {}).get("content", {})
+            parts = bodies.get("multipart/form-data", {}).get("schema", {}).get("properties", {})
+            found[f"{method.upper()} {path}"] = {
+                "parameters": {
+                    p["name"]: [p.get("required", False), p["schema"].get("enum", [])]
+                    for p in operation.get("parameters", [])
+                },
+                "names": [*bodies, *parts, *operation["responses"]],
+            }
+    for name, schema in openapi["components"]["schemas"].items():
+        found[name] = {"parameters": {}, "names": list(schema.get("properties", {}))}
+    return found
+
+
+def service():
+    """The `routes` of the application that `ered-onnx serve` runs. Nothing is started."""
+    from types import SimpleNamespace
+
+    from ered_onnx._cli.restore import command
+    from ered_onnx._serve.app import create_app
+
+    idle = SimpleNamespace(metrics=None, token=None)
+    return routes(create_app(idle, idle, idle, command.params).openapi())

@@ -85,7 +85,7 @@ def test_a_bundle_runs_and_one_written_today_takes_its_place(run):
 def test_each_folder_resumes_with_every_output_kept(run):
     folders = [ledger.parent.name for ledger in Path().glob(f"*/{LEDGER}")]
     assert len(folders) >= 4
-    for folder in {*folders} & {"deblurred", "shipped", "radar", "hinted", "linear", "series"}:
+    for folder in {*folders} - {"bench"}:
         before, outcome = contents(folder), run(*command(folder).split())
         assert outcome.status == 0, folder
         assert f"0 restored, {len(before)} already done, 0 failed" in outcome.out, folder
@@ -132,3 +132,14 @@ def test_finished_cases_of_a_bench_are_not_run_again(run, monkeypatch, release):
         # The observation's own score is not stored, and is measured afresh.
         assert old.keys() <= new.keys()
         assert old["method"] == "observed" or old.items() <= new.items()
+
+
+@pytest.mark.parametrize("release", RELEASES[2:])  # the first with grids
+def test_a_grid_of_psfs_opens_with_every_cell(release):
+    seen = np.asarray(Image.open("inputs/grey.png"))
+    result = ered_onnx.restore(seen, "deblur", kernel="grid/psf.npz", noise=2)
+    cells = np.load("cells.npz")["kernels"]
+    np.testing.assert_allclose(
+        result.settings.kernel.grid, cells / cells.sum((2, 3), keepdims=True)
+    )
+    assert abs(result.image - np.asarray(Image.open("grid/grey.png"), int)).max() <= 2

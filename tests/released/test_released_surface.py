@@ -79,3 +79,17 @@ def test_the_commands_have_all_that_they_had(release):
             name
         )
         assert old["default"] is None or new["default"] in (old["default"], None), name
+
+
+@pytest.mark.parametrize("release", RELEASES[2:])  # the first with a service
+def test_the_service_has_all_that_it_had(release):
+    then, today = stored("routes.json", release), surface.service()
+    assert then.keys() <= today.keys()
+    for name, old in then.items():
+        new = today[name]
+        assert {*old["names"]} <= {*new["names"]}, name
+        assert old["parameters"].keys() <= new["parameters"].keys(), name
+        for parameter, (required, words) in new["parameters"].items():
+            was_required, had_words = old["parameters"].get(parameter, (False, words))
+            assert required <= was_required, (name, parameter)
+            assert not words or (had_words and {*had_words} <= {*words}), (name, parameter)

@@ -2,7 +2,7 @@
 
 The release itself must do the writing, so put its checkout first on the path:
 
-    git worktree add ../release c0f260f
+    git worktree add ../release 4f6820b
     PYTHONPATH=../release python tests/released/write_stored.py
 
 A folder that exists is never written again: the tests are there to show that it still opens.
@@ -38,6 +38,12 @@ COMMANDS = {
     "--correlation 0 --quality draft",
     "kernel": "restore inputs/grey.png -o kernel/grey.png --task deblur --psf line:3,30 --noise 2 "
     "--model model.onnx --save-kernel kernel/psf.txt",
+    "photons": "denoise inputs -o photons --gain 0.5 --offset 2 --read-noise 1 "
+    "--report photons.json",
+    "speckle": "despeckle dates/0.png -o speckle.png --sar amplitude --looks 4 --correlation 0.2 "
+    "--report speckle.json",
+    "grid": "deblur inputs/grey.png -o grid/grey.png --psf cells.npz --noise 2 "
+    "--save-kernel grid/psf.npz --report grid/report.json",
     "bundle": "bundle -o bundle.onnx --task deblur --boundary periodic --iterations 2 "
     "--model model.onnx",
     "bench": "bench -o bench --pictures clean --kernel box:3 --model model.onnx --device cpu "
@@ -84,6 +90,8 @@ def write_images():
         for folder, values in (("clean", clean), ("inputs", seen)):
             Path(folder).mkdir(exist_ok=True)
             Image.fromarray((values * 255).round().astype(np.uint8)).save(Path(folder, name))
+    cells = [[np.ones((3, 3)), np.eye(3)], [np.eye(3)[::-1], np.outer([1, 2, 1], [1, 2, 1])]]
+    np.savez("cells.npz", format_version=1, kernels=cells)
     Path("dates").mkdir()
     for date in range(2):
         seen = ered_onnx.degrade(waves, "despeckle", looks=4, sar="amplitude", seed=date)
@@ -115,6 +123,7 @@ if __name__ == "__main__":
     os.chdir(folder)
     Path("library.json").write_text(one_entry_a_line(surface.library()))
     Path("commands.json").write_text(one_entry_a_line(surface.commands()))
+    Path("routes.json").write_text(one_entry_a_line(surface.service()))
     write_models()
     write_images()
     for command in COMMANDS.values():
