@@ -86,9 +86,11 @@ class Server:
 
 
 @contextmanager
-def serving(temporary, *arguments, token=""):
+def serving(temporary, *arguments, token="", open_files=None):
     command = [sys.executable, "-m", "ered_onnx", "serve", "--port", "0", "--threads", "1"]
     command += ["--device", "cpu", "--workers", "1", *map(str, arguments)]
+    if open_files:
+        command = ["sh", "-c", f'ulimit -n {open_files} && exec "$@"', "sh", *command]
     variables = os.environ | {"TMPDIR": str(temporary), "ERED_ONNX_TOKEN": token}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=variables, cwd=ROOT) as p:
         try:

@@ -224,6 +224,10 @@ def test_host_and_origin_are_checked(server):
         assert status(Host=host) == 403
     for origin in ("http://other.test", "null", "http://127.0.0.1:1", server.url + ".other.test"):
         assert status(Origin=origin) == 403
+    portless = {"Host": "lab.test", "Origin": "https://lab.test:8443"}  # as nginx's $host makes it
+    assert status(**portless) == status(**portless, **{"Sec-Fetch-Site": "same-origin"}) == 200
+    assert status(**portless, **{"Sec-Fetch-Site": "same-site"}) == 403
+    assert status(Host="lab.test", Origin="https://lab.test.other.test:8443") == 403
     assert refused(server.restore(b"x", {"Origin": "null"}, **QUICK), 403, "may not")
 
 
@@ -298,8 +302,21 @@ def test_health_readiness_and_metrics(server):
     assert "unheard-of" not in server.client.get("/metrics").text
 
 
+def test_probes_may_use_head_and_leave_out_host(server, png):
+    for path in ("/healthz", "/readyz", "/metrics", "/", "/openapi.json"):
+        for method in ("GET", "HEAD"):
+            with socket.create_connection(server.address) as connection:
+                connection.sendall(f"{method} {path} HTTP/1.0\r\n\r\n".encode())
+                head, _, body = connection.makefile("rb").read().partition(b"\r\n\r\n")
+            assert head.startswith(b"HTTP/1.1 200") and bool(body) == (method == "GET")
+    server.finished(job := server.job(png, **QUICK))
+    head, whole = (server.client.request(verb, f"{job}/result") for verb in ("HEAD", "GET"))
+    assert int(head.headers["Content-Length"]) == len(whole.content)
+    server.client.delete(job)
+
+
 def test_a_wrong_method_is_told_the_right_ones(server):
-    assert server.client.put("/v1/jobs/any").headers["Allow"] == "DELETE, GET"
+    assert server.client.put("/v1/jobs/any").headers["Allow"] == "DELETE, GET, HEAD"
     assert refused(server.client.post("/healthz"), 405, "takes GET")
 
 

@@ -2,9 +2,15 @@
 
 import http.client
 import io
+import os
+import select
+import shutil
 import signal
 import socket
+import stat
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -65,6 +71,17 @@ def test_the_token_guards_the_api_and_not_the_page(server, png):
     assert server.restore(png, **QUICK).status_code == 200
 
 
+def test_a_prefix_is_a_plain_path_and_opens_no_route(server):
+    def get(path, prefix):
+        return server.client.get(path, headers={"X-Forwarded-Prefix": prefix, "Authorization": ""})
+
+    assert get("/x/metrics", "/x").status_code == 404
+    assert get("/openapi.json", "/a/b/").json()["servers"] == [{"url": "/a/b"}]
+    assert "servers" not in get("/openapi.json", "").json()
+    for prefix in ("//other.test", "http://other.test", "/\\other.test", "/a" * 200):
+        assert refused(get("/openapi.json", prefix), 400, "X-Forwarded-Prefix")
+
+
 def test_too_many_bytes_and_stalled_uploads_are_refused(server):
     def post(length, body):
         connection = http.client.HTTPConnection(*server.address, timeout=120)
@@ -78,6 +95,82 @@ def test_too_many_bytes_and_stalled_uploads_are_refused(server):
     assert refused(server.restore(iter([bytes(30_000)] * 2), **QUICK), 413, "50,000 bytes")
     assert post(100, b"x") == 408
     assert not server.files()
+
+
+def is_closed(connection):
+    """Reads whatever the server has sent."""
+    with suppress(ConnectionError):
+        while select.select([connection], [], [], 0)[0]:
+            if not connection.recv(1 << 20):
+                return True
+        return False
+    return True
+
+
+def test_connections_that_stall_are_closed_and_those_that_wait_for_work_are_not(server, png):
+    head = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\n"
+    (worker,) = server.workers()
+    with ThreadPoolExecutor() as pool, ExitStack() as stack:
+        worker.suspend()
+        stack.callback(worker.resume)
+        patient = pool.submit(server.restore, png, **QUICK)
+        wait_for(lambda: server.metric("ered_running"))
+        silent, halting, again, dripping, deaf = (
+            stack.enter_context(socket.create_connection(server.address)) for _ in range(5)
+        )
+        halting.sendall(head)
+        again.sendall(head + b"\r\n")
+        assert again.recv(1000).startswith(b"HTTP/1.1 200")
+        again.sendall(head)
+        deaf.sendall((head.replace(b"healthz", b"openapi.json") + b"\r\n") * 1000)
+        dripping.sendall(head + b"Slow: ")
+
+        def drip():
+            with suppress(ConnectionError):
+                dripping.sendall(b"x")
+            return is_closed(dripping)
+
+        wait_for(drip)
+        wait_for(lambda: all(map(is_closed, (silent, halting, again))))
+        held = psutil.Process(server.process.pid).net_connections
+        wait_for(lambda: deaf.getsockname() not in [each.raddr for each in held()])
+    assert patient.result().status_code == 200
+
+
+def test_more_idle_connections_than_files_stop_nothing(tmp_path, png):
+    with (
+        serving(tmp_path, "--upload-timeout", 600, open_files=200) as server,
+        ThreadPoolExecutor() as pool,
+        ExitStack() as stack,
+    ):
+        (worker,) = server.workers()
+        worker.suspend()
+        stack.callback(worker.resume)
+        patient = pool.submit(server.restore, png, **QUICK)
+        wait_for(lambda: server.metric("ered_running"))
+        idle = [stack.enter_context(socket.create_connection(server.address)) for _ in range(220)]
+        assert server.client.get("/healthz").status_code == 200
+        assert is_closed(idle[0]) and not is_closed(idle[-1])
+        worker.resume()
+        assert patient.result().status_code == 200
+
+
+def test_a_deleted_temporary_folder_is_made_again_for_its_owner_alone(server, png, tmp_path):
+    (root,) = server.temporary.glob(".ered-*")
+    server.finished(job := server.job(png, **QUICK))
+    shutil.rmtree(root)
+    assert refused(server.client.get(f"{job}/result"), 404, "were deleted")
+    server.client.delete(job)
+    root.symlink_to(tmp_path)
+    assert refused(server.restore(png, **QUICK), 507, "was replaced")
+    root.unlink()
+    assert server.restore(png, **QUICK).status_code == 200
+    assert stat.S_IMODE(root.stat().st_mode) == 0o700
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="looks in /proc")
+def test_a_worker_does_not_wait_on_its_standard_input(server):
+    assert Path(f"/proc/{server.workers()[0].pid}/fd/0").samefile(os.devnull)
 
 
 @pytest.mark.parametrize("bands", [None, "separate"])

@@ -57,10 +57,11 @@ def _limit(name: str, least: float, most: float, description: str) -> options.De
 )
 @_limit("workers", 1, 256, "Restorations at once, each in a process with its own models.")
 @_limit("queue", 0, 100_000, "Requests that may wait. Further ones get 429.")
+@_limit("max_connections", 16, 10**6, "Besides the queue's. Past it, the longest idle is closed.")
 @_limit("max_bytes", 1, 10**15, "Of a request's body.")
 @_limit("max_pixels", 1, 10**15, "Of a result, over all its pages.")
 @_limit("max_seconds", 0.01, 10**7, "Of one restoration.")
-@_limit("upload_timeout", 0.01, 10**7, "Seconds for which an upload may stall.")
+@_limit("upload_timeout", 0.01, 10**7, "Seconds for which a client may stall.")
 @_limit("keep_seconds", 0.01, 10**7, "How long a finished job is kept.")
 @_limit("keep_bytes", 1, 10**15, "Of all finished jobs. Past it, new jobs get 503.")
 @options.model

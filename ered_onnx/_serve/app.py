@@ -2,13 +2,13 @@
 
 import asyncio
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Literal
 
 import click
 from fastapi import APIRouter, Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
+from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.routing import Route
@@ -22,28 +22,13 @@ from ered_onnx._serve.limits import Limits, Refusal
 from ered_onnx._serve.orders import REPORT, USED_PSF
 from ered_onnx._serve.parameters import PREVIEWS, Parameters
 from ered_onnx._serve.schemas import FAILURES, JobStatus, Report, binary, refusals
+from ered_onnx._serve.site import add_site, media_type_of, path_prefix
 from ered_onnx._serve.uploads import submit
 
-_PAGE = Path(__file__).with_name("page")
-# Python's own table differs between systems, and a browser refuses a script of the wrong type.
-_MEDIA_TYPES = {
-    **{f".{name}": f"image/{name}" for name in ("png", "jpeg", "webp", "bmp", "tiff")},
-    **dict.fromkeys((".jpg", ".jpe", ".jfif"), "image/jpeg"),
-    **dict.fromkeys((".fits", ".fit", ".fts"), "image/fits"),
-    ".tif": "image/tiff",
-    ".json": "application/json",
-    ".html": "text/html",
-    ".css": "text/css",
-    ".js": "text/javascript",
-}
 _DESCRIPTION = (
     "Deblurs, upscales, denoises and despeckles image files. "
     "The query parameters are the options of `ered-onnx restore`."
 )
-
-
-def _media_type(name: str) -> str:
-    return _MEDIA_TYPES.get(Path(name).suffix, "application/octet-stream")
 
 
 class _JobFile(FileResponse):
@@ -54,9 +39,11 @@ class _JobFile(FileResponse):
             raise Refusal(job.refusal.status, job.refusal.line, job.refusal.retry_after)
         if job.state != "done":
             raise Refusal(409, f"the job is still {job.state}", retry_after=1)
+        if not job.folder.is_dir():
+            raise Refusal(404, "the job's files were deleted from the server's temporary folder")
         if name is None or not (job.folder / name).is_file():
             raise Refusal(404, "the job has no such file: it has no PSF, or drew no previews")
-        media_type = _media_type(filename or name)
+        media_type = media_type_of(filename or name)
         super().__init__(job.folder / name, media_type=media_type, filename=filename)
         self._jobs, self._job = jobs, job
         job.holders += 1
@@ -69,9 +56,9 @@ class _JobFile(FileResponse):
 
 
 def _result(jobs: Jobs, job: Job) -> Response:
-    job.collected = job.ended.is_set()
     response = _JobFile(jobs, job, job.answer.get("result"), job.answer.get("filename"))
-    response.headers[schemas.REPORT_HEADER] = Report(**job.answer["report"]).header()
+    report, beside = Report(**job.answer["report"]), response.headers["Content-Disposition"]
+    response.headers[schemas.REPORT_HEADER] = report.header(len(beside))
     return response
 
 
@@ -123,8 +110,9 @@ def _restoring_routes(
     )
     async def create_job(request: Request, response: Response) -> JobStatus:
         """Queue a restoration that goes on without the connection."""
+        prefix = path_prefix(request)
         job = await submit(request, of_job, jobs, limits, kept=True)
-        response.headers["Location"] = f"/v1/jobs/{job.id}"
+        response.headers["Location"] = f"{prefix}/v1/jobs/{job.id}"
         return _status(jobs, job)
 
 
@@ -144,9 +132,11 @@ def _job_routes(routes: APIRouter, jobs: Jobs) -> None:
         jobs.discard(jobs.find(id))
 
     @get("result", schemas.RESTORED)
-    async def get_result(id: str) -> Response:
+    async def get_result(id: str, request: Request) -> Response:
         """What /v1/restore would have answered: the result, or why there is none."""
-        return _result(jobs, jobs.find(id))
+        job = jobs.find(id)
+        job.collected |= job.ended.is_set() and request.method == "GET"
+        return _result(jobs, job)
 
     @get("psf", binary("A NumPy .npy file.", "application/octet-stream"))
     async def get_psf(id: str) -> Response:
@@ -166,30 +156,23 @@ def _job_routes(routes: APIRouter, jobs: Jobs) -> None:
         return _JobFile(jobs, job, name, image + suffix)
 
 
-def _page_routes(app: FastAPI) -> None:
-    def add(route: str, path: Path) -> None:
-        async def send_file() -> Response:
-            return FileResponse(path, media_type=_media_type(path.name))
-
-        app.add_api_route(route, send_file, methods=["GET", "HEAD"], include_in_schema=False)
-
-    add("/", _PAGE / "index.html")
-    add("/docs", _PAGE / "docs.html")
-    for path in _PAGE.iterdir():
-        add(f"/page/{path.name}", path)
+def _add_head_routes(router: APIRouter) -> None:
+    """Have every GET route answer HEAD too, as HTTP asks and FastAPI does not."""
+    for route in list(router.routes):
+        if isinstance(route, APIRoute) and "GET" in (route.methods or ()):
+            how: dict[str, Any] = {"methods": ["HEAD"], "include_in_schema": False}
+            router.add_api_route(route.path, route.endpoint, **how)
 
 
 def create_app(
     jobs: Jobs, limits: Limits, access: Access, options: Sequence[click.Parameter]
 ) -> FastAPI:
-    """`options` are those of the `restore` command, from which the parameters are taken."""
+    """Build the application. Its parameters are taken from the `restore` command's `options`."""
     app = FastAPI(
         title="ered-onnx",
         version=__version__,
         description=_DESCRIPTION,
-        # FastAPI's own pages load their scripts from other sites.
-        docs_url=None,
-        redoc_url=None,
+        openapi_url=None,  # and with it FastAPI's own pages, which load scripts from other sites
         redirect_slashes=False,
         responses=refusals(403),
         generate_unique_id_function=lambda route: route.name,
@@ -205,8 +188,6 @@ def create_app(
     async def metrics() -> Response:
         """Counts and times, for Prometheus."""
         return Response(generate_latest(jobs.metrics.registry), media_type=CONTENT_TYPE_LATEST)
-
-    app.include_router(private)
 
     @app.get("/healthz")
     async def health() -> schemas.Health:
@@ -227,7 +208,7 @@ def create_app(
 
     @app.exception_handler(405)
     async def wrong_method(request: Request, error: Exception) -> Response:
-        """Starlette's own Allow header has the methods of a path's first route only."""
+        """Answer with all the path's methods. Starlette names only those of its first route."""
         routes = (route for route in (*app.routes, *private.routes) if isinstance(route, Route))
         found = (route for route in routes if route.path_regex.match(request.scope["path"]))
         allowed = ", ".join(sorted({method for route in found for method in route.methods or ()}))
@@ -235,5 +216,8 @@ def create_app(
         refusal.headers["Allow"] = allowed
         return refusal_response(refusal)
 
-    _page_routes(app)
+    add_site(app)
+    for router in (app.router, private):
+        _add_head_routes(router)
+    app.include_router(private)
     return app

@@ -31,14 +31,14 @@ def _not_served(start: bytes, name: str) -> Refusal:
 
 
 def check_image_format(path: Path, name: str) -> None:
-    """Raises Refusal, which calls the file `name`. An empty file is left to the reader."""
+    """Refuse an image whose format is not served. An empty file is left to the reader."""
     known = registry.for_content(start := _start(path))
     if start and not (known and known.title in SERVED):
         raise _not_served(start, name)
 
 
 def check_psf_format(path: Path, name: str) -> None:
-    """As for an image, but a PSF may also be text or a MATLAB file, which are not in `registry`."""
+    """Refuse a PSF whose format is not served. Text and MATLAB files are, besides images."""
     known = registry.for_content(start := _start(path))
     if start.startswith(_HDF5):
         advice = "save it with MATLAB's -v7, or as .npy"

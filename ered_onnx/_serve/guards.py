@@ -45,6 +45,21 @@ def _is_address(host: str) -> bool:
     return False
 
 
+def _name_in(authority: str) -> str:
+    """The name or address in a text such as "lab.test:8000", or "" if it is malformed."""
+    return (found[1] or found[2]) if (found := _HOST.fullmatch(authority)) else ""
+
+
+def _is_own(origin: str, authority: str, fetch_site: str | None) -> bool:
+    """Whether a page from `origin` is that of the server whose Host header is `authority`."""
+    scheme, _, own = origin.partition("://")
+    if scheme not in ("http", "https") or not _name_in(own):
+        return False
+    # nginx's $host leaves the port out. Over HTTPS and loopback, Sec-Fetch-Site still tells it.
+    portless = re.sub(r":[0-9]+$", "", own) == authority and fetch_site in (None, "same-origin")
+    return own == authority or portless
+
+
 @dataclass(frozen=True)
 class Access:
     """Where the server listens, and whom it answers."""
@@ -74,17 +89,19 @@ class Access:
             raise InputError(f"cannot listen on {self.host} port {self.port}: {reason}") from error
 
     def check(self, path: str, headers: Headers) -> None:
-        """Raises Refusal."""
+        """Raise Refusal if the Host or Origin is foreign, or the path needs a missing token."""
         authority = ",".join(headers.getlist("host")).lower()
-        host = (found[1] or found[2]) if (found := _HOST.fullmatch(authority)) else ""
+        host = _name_in(authority)
         # A foreign page can point its own name at this server, but cannot take on an address.
-        known = _is_loopback(host) or (self.token and _is_address(host))
+        # Nor can it leave Host out, as the probes of load balancers do.
+        known = "host" not in headers or _is_loopback(host) or (self.token and _is_address(host))
         if not known and host not in {name.lower() for name in (self.host, *self.names) if name}:
             line = f"the Host {authority[:100]!r} is not this server's: see --allow-host"
             raise Refusal(403, line)
         for origin in headers.getlist("origin"):
-            if origin.lower() not in (f"http://{authority}", f"https://{authority}"):
-                raise Refusal(403, f"pages from {origin[:100]!r} may not use this server")
+            if not _is_own(origin.lower(), authority, headers.get("sec-fetch-site")):
+                line = f"pages from {origin[:100]!r} may not use the server at {authority[:100]!r}"
+                raise Refusal(403, f"{line}; a proxy must pass Host on")
         if self.token and path.startswith(_NEED_TOKEN):
             scheme, _, given = headers.get("authorization", "").partition(" ")
             right = secrets.compare_digest(given.strip().encode(), self.token.encode())

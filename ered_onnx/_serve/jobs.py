@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import os
 import secrets
 import shutil
 import time
@@ -32,6 +33,15 @@ async def first_of(*awaitables: Awaitable[Any], timeout: float | None = None) ->
             task.cancel()
 
 
+def _keep_private(folder: Path) -> None:
+    """Make the server's temporary folder again if a cleaner has deleted it, for this user alone."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    user = os.geteuid() if hasattr(os, "geteuid") else 0  # on Windows every file's owner is 0
+    if folder.is_symlink() or folder.stat().st_uid != user:
+        raise Refusal(507, "the server's temporary folder was replaced: restart the server")
+    folder.chmod(0o700)
+
+
 @dataclass(eq=False)
 class Job:
     """A request, from the first byte of its upload until its files are removed."""
@@ -55,7 +65,7 @@ class Job:
 
 
 class Jobs:
-    """All of it runs in the event loop's thread."""
+    """Admits, runs and keeps the server's jobs. All of it runs in the event loop's thread."""
 
     def __init__(self, limits: Limits, setup: Setup) -> None:
         self._limits, self._setup, self.metrics = limits, setup, Metrics()
@@ -73,7 +83,7 @@ class Jobs:
         self.metrics.kept_bytes.set_function(lambda: self._kept_bytes)
 
     def devices(self) -> list[str]:
-        """That of each worker which has loaded its model."""
+        """The device of each worker that has loaded its model."""
         return [worker.device for worker in self._workers.values() if worker.alive]
 
     def _running(self) -> list[Job]:
@@ -87,7 +97,7 @@ class Jobs:
             raise self._busy(503, "the server is shutting down")
 
     def admit(self, kept: bool) -> Job:
-        """Take a place in the queue before the upload is read. `kept` is true of a job's result."""
+        """Take a place in the queue before the upload is read. `kept`: the result will wait."""
         self.check_open()
         if len(self._unfinished) >= self._limits.workers + self._limits.queue:
             raise self._busy(429, "the server's queue is full")
@@ -95,7 +105,8 @@ class Jobs:
             raise self._busy(503, "the server has no room for more results: delete finished jobs")
         name = secrets.token_hex(16)
         job = Job(name, self._setup.root / name)
-        job.folder.mkdir(0o700, parents=True)
+        _keep_private(self._setup.root)
+        job.folder.mkdir(0o700)
         self._unfinished.add(job)
         self._by_id[name] = job
         return job
@@ -177,7 +188,7 @@ class Jobs:
                 await first_of(self._arrival.wait(), *([worker.wait()] if worker.alive else []))
 
     def _share_cores(self, at_work: set[WorkerProcess]) -> None:
-        """A lone restoration takes every core, and several divide them as a folder's files do."""
+        """Tell each busy worker whether it may take every core, or must share them."""
         self._at_work = at_work
         for worker in at_work:
             worker.send(SHARING if len(at_work) > 1 else ALONE)

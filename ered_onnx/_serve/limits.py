@@ -7,10 +7,11 @@ from ered_onnx._cores import usable_cores
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
-    """Named as the options of `ered-onnx serve`, which describe them."""
+    """The server's bounds, named as the options of `ered-onnx serve`, which describe them."""
 
     workers: int = min(usable_cores(), 2)
     queue: int = 16
+    max_connections: int = 1000
     max_bytes: int = 256_000_000
     max_pixels: int = 200_000_000
     max_seconds: float = 3600

@@ -61,7 +61,7 @@ def _json_type(option: click.Option) -> str | None:
 
 
 def _with_value(option: click.Option) -> click.Option:
-    """In a query a flag has a value, as in `series=true`."""
+    """Adapt an option to a query, in which a flag has a value, as in `series=true`."""
     if option.is_flag:
         return click.Option([*option.opts, str(option.name)], type=bool, help=option.help)
     if option.name == "kernel":
@@ -71,7 +71,7 @@ def _with_value(option: click.Option) -> click.Option:
 
 
 def _kernel(text: str, task: str) -> Any:
-    """The value for `Settings`, which would take any other text for a file's name."""
+    """Turn the parameter `kernel` into a value that `Settings` cannot take for a file's name."""
     if text.lower() == "bicubic" and "scale" not in TASK_OPTIONS[task].settings:
         raise InputError("the kernel 'bicubic' is only for upscaling")
     if text.lower() in _KERNEL_WORDS:
@@ -105,7 +105,7 @@ class Parameters:
         self._command = click.Command(None, params=[*self._options], add_help_option=False)
 
     def parse(self, pairs: Sequence[tuple[str, str]]) -> Query:
-        """Raises InputError, with the line that the command would print."""
+        """Read a query's keys and values. An InputError has the line that the command prints."""
         flags = ["--" + key.replace("_", "-") for key, _ in pairs]
         for flag, (key, _) in zip(flags, pairs, strict=True):
             if flag not in self._by_flag:

@@ -30,7 +30,7 @@ def _browser_suffix(image: ImageFile) -> str | None:
 
 
 def _shading(result: ImageFile) -> Shading:
-    """From values to [0, 1]. Counts, floats and radar are stretched, as they have no set white."""
+    """Return a map from values to [0, 1], which stretches those that have no set white."""
     page = result.pages[0]
     if page.frame.dtype == np.uint8 or page.frame.icc or page.frame.png_chunks:
         return lambda values: values
@@ -57,7 +57,7 @@ def _draw(image: ImageFile, shade: Shading, path: Path) -> None:
 def write_previews(
     source: Path, result: Path, window: Window | None, run: Run
 ) -> dict[str, tuple[str, str]]:
-    """For "before", "after" and any "psf": a file beside `result`, and its format's suffix."""
+    """Draw "before", "after" and any "psf" beside `result`. Return each one's name and suffix."""
     radar, previews = task_named(run.settings.task).radar, {}
     with open_image(source, radar=radar) as whole, open_image(result, radar=radar) as after:
         images = {"before": whole.crop(*window) if window else whole, "after": after}

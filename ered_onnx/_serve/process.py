@@ -27,7 +27,7 @@ class WorkerProcess:
 
     @classmethod
     async def start(cls, setup: Setup) -> Self:
-        """Returns once the model is loaded, and raises Refusal if it cannot be."""
+        """Start a worker, and wait until its model is loaded. Raises Refusal if it cannot be."""
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-P", "-m", f"{__package__}.worker"),
             stdin=asyncio.subprocess.PIPE,

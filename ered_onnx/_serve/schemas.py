@@ -6,7 +6,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 REPORT_HEADER = "Ered-Report"
-_HEADER_BYTES = 3000  # nginx allows 4 kB for all the headers of a response
+# nginx allows 4 kB for all the headers of a response. These are the report's share, and its share
+# together with the file's name.
+_REPORT_BYTES, _VARYING_BYTES = 3000, 3300
 
 
 class Error(BaseModel):
@@ -26,14 +28,15 @@ class Report(BaseModel):
     pages: list[Page]
     omitted: int = Field(0, description="How many notes and pages did not fit in a header.")
 
-    def header(self) -> str:
-        """As JSON in printable ASCII, which no name or note can break out of."""
+    def header(self, name_bytes: int = 0) -> str:
+        """Return it as JSON in printable ASCII, cut to fit beside the file's name."""
+        room = min(_REPORT_BYTES, _VARYING_BYTES - name_bytes)
         notes, pages = list(self.notes), [page.model_dump() for page in self.pages[:100]]
         while True:
             omitted = len(self.notes) + len(self.pages) - len(notes) - len(pages)
             report = {"notes": notes, "pages": pages, "omitted": omitted}
             text = json.dumps(report, separators=(",", ":")).replace("\x7f", r"\u007f")
-            if len(text) <= _HEADER_BYTES:
+            if len(text) <= room:
                 return text
             (pages if len(pages) > 1 or not notes else notes).pop()
 

@@ -13,6 +13,7 @@ import uvicorn
 from ered_onnx._engine.denoiser import Denoiser
 from ered_onnx._files.disk.copies import private_folder
 from ered_onnx._serve.app import create_app
+from ered_onnx._serve.connections import ACCEPTED_AT_ONCE, bounded_protocol
 from ered_onnx._serve.guards import Access
 from ered_onnx._serve.jobs import Jobs, first_of
 from ered_onnx._serve.limits import Limits, Refusal
@@ -25,8 +26,14 @@ _SENDING_SECONDS = 30  # for which a server that is shutting down waits for slow
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """uvicorn would stop listening at once, and running jobs could not be collected."""
+        """Leave signals alone. uvicorn would stop listening before running jobs are collected."""
         yield
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        """Start listening, with a backlog that is longer than what asyncio accepts at once."""
+        await super().startup(sockets)
+        for listener in sockets or ():
+            listener.listen(socket.SOMAXCONN)
 
 
 @contextmanager
@@ -92,13 +99,15 @@ def serve(
     options: Sequence[click.Parameter],
     say: Callable[[str], None],
 ) -> None:
-    """Returns after SIGINT or SIGTERM. `options` are those of the `restore` command."""
+    """Run the service until SIGINT or SIGTERM. `options` are those of the `restore` command."""
     # No reader follows a file in this folder to another file or address.
     with private_folder(label="serve-") as root, access.listen() as listener:
         setup = Setup(pickle.dumps(denoiser), host_threads, limits.max_pixels, root)
         jobs = Jobs(limits, setup)
         config = uvicorn.Config(
             create_app(jobs, limits, access, options),
+            http=bounded_protocol(limits),
+            backlog=ACCEPTED_AT_ONCE,
             lifespan="off",
             ws="none",
             log_config=None,

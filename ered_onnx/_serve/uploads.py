@@ -53,7 +53,7 @@ def _save(part: UploadFile, path: Path) -> None:
 async def _receive(
     request: Request, chunks: AsyncGenerator[bytes, None], folder: Path
 ) -> dict[str, tuple[Path, str]]:
-    """Each file's path and the client's name for it, by the name of its part."""
+    """Store the upload's files. Return each one's path and the client's name for it, by part."""
     if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
         with (folder / IMAGE).open("wb") as file:
             async for chunk in chunks:
@@ -82,7 +82,7 @@ async def _receive(
 
 
 def _check_image(order: Order, limits: Limits) -> None:
-    """Read the header alone. The worker counts the pixels of any further pages."""
+    """Refuse a format or size by the image's header. The worker counts any further pages."""
     path = order.folder / IMAGE
     check_image_format(path, order.names[path])
     try:
@@ -105,7 +105,10 @@ def _with_psf(query: Query, path: Path, name: str) -> Query:
 async def submit(
     request: Request, parameters: Parameters, jobs: Jobs, limits: Limits, kept: bool
 ) -> Job:
-    """Raises Refusal, and then leaves nothing. `kept` is true if the job outlives the request."""
+    """Read and check an upload, and queue its job, which outlives the request if it is `kept`.
+
+    Raises Refusal, and then leaves no file.
+    """
     job = None
     try:
         query = await asyncio.to_thread(parameters.parse, request.query_params.multi_items())

@@ -6,7 +6,6 @@ import os
 import pickle
 import shutil
 import signal
-import sys
 import tempfile
 import threading
 import traceback
@@ -31,6 +30,14 @@ from ered_onnx._serve.limits import Refusal
 from ered_onnx._serve.orders import ALONE, IMAGE, REPORT, SHARING, STOP, USED_PSF, Order, Setup
 from ered_onnx._serve.previews import write_previews
 from ered_onnx._text import FAILURES, error_line, printable
+
+_STEM_BYTES = 230  # file systems allow a name 255
+
+
+def _filename(name: str, suffix: str) -> str:
+    """The name under which a client can save the result of the upload that it calls `name`."""
+    stem = printable(Path(name).stem).encode()[:_STEM_BYTES].decode(errors="ignore")
+    return f"{stem or 'image'}-restored{suffix}"
 
 
 def _page(name: str, run: Run) -> dict[str, Any]:
@@ -69,7 +76,7 @@ def _restore(
         _write_records(order, runs)
     return {
         "result": result.name,
-        "filename": printable(f"{Path(query.name).stem or 'image'}-restored{result.suffix}"),
+        "filename": _filename(query.name, result.suffix),
         "previews": write_previews(source, result, query.window, first) if query.previews else {},
         "has_psf": first.settings.kernel is not None,
         "summary": summary.facts(first),
@@ -87,7 +94,11 @@ class _Server:
         # Whatever a library prints goes to standard error, and cannot be taken for an answer.
         self._answers = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)
-        self.setup: Setup = pickle.load(sys.stdin.buffer)
+        # On Windows, a read that waits on descriptor 0 stalls the loading of SciPy's libraries.
+        self._messages = os.fdopen(os.dup(0), "rb")
+        with Path(os.devnull).open() as nothing:
+            os.dup2(nothing.fileno(), 0)
+        self.setup: Setup = pickle.load(self._messages)
         self.orders: SimpleQueue[tuple[Order, threading.Event]] = SimpleQueue()
         threading.Thread(target=self._listen, daemon=True).start()
 
@@ -95,7 +106,7 @@ class _Server:
         stopped, sharing = threading.Event(), ExitStack()
         try:
             while True:
-                if (message := pickle.load(sys.stdin.buffer)) == STOP:
+                if (message := pickle.load(self._messages)) == STOP:
                     stopped.set()
                 elif message in (ALONE, SHARING):
                     sharing.close()
@@ -110,7 +121,7 @@ class _Server:
             os._exit(1)
 
     def _abandon(self) -> None:
-        """A server that ends in order kills its workers first, so this one was itself killed."""
+        """Remove the files of a server that was killed, and exit. Any other kills its workers."""
         shutil.rmtree(self.setup.root, ignore_errors=True)
         os._exit(1)
 
