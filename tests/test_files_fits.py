@@ -28,6 +28,7 @@ SYSTEMS = {
     "CROTA": SKY | CENTRE | {"CDELT1": -0.01, "CDELT2": 0.01, "CROTA2": 30.0},
     "SIP": SKY | CENTRE | CD | SIP | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP"},
     "defaults": SKY,
+    "CD001001": SKY | CENTRE | {f"CD00{key[2]}00{key[4]}": value for key, value in CD.items()},
 }
 
 
@@ -62,7 +63,7 @@ def test_only_bottom_up_files_are_flipped_and_both_come_back(here, order):
     assert header.get("ROWORDER") == order.get("ROWORDER")
 
 
-@pytest.mark.parametrize("dtype", ["u1", "i2", "u2", "f4", "f8"])
+@pytest.mark.parametrize("dtype", ["u1", "i1", "i2", "u2", "i4", "u4", "f4", "f8"])
 def test_a_cube_keeps_its_type_axes_and_header(here, dtype):
     data = (COUNTS[:20].reshape(1, 2, 10, 30) % 200).astype(dtype)
     if data.dtype.kind == "f":
@@ -101,6 +102,38 @@ def test_a_star_keeps_its_place_through_a_window_and_an_upscaling(here, system, 
     found = WCS(header).all_pix2world(x, y, 0)
     back = WCS(fits.getheader(source)).all_world2pix(*found, 0)
     np.testing.assert_allclose(back, (25.3, 17.6), atol=0.03)
+
+
+def test_an_upscaled_image_keeps_its_flux_in_janskys_and_states_its_size(here):
+    cards = {"PIXAR_SR": 2.3e-14, "PIXAR_A2": 9.6e-4, "IMAGEW": 30, "IMAGEH": 21}
+    source = save(here / "in.fits", np.full((21, 30), 0.5, "f4"), BUNIT="MJy/sr", **cards)
+    restore_file(source, "out.fits", "sr", scale=3, denoiser=lambda x, sigma: x, noise=1)
+    data, header = fits.getdata("out.fits", header=True)
+    for area in ("PIXAR_SR", "PIXAR_A2"):
+        assert data.sum() * header[area] / cards[area] == pytest.approx(21 * 30 * 0.5, rel=1e-3)
+    assert (header["IMAGEH"], header["IMAGEW"]) == data.shape == (63, 90)
+
+
+def test_an_extension_that_does_not_inherit_stays_apart_from_the_primary_header(here):
+    first = fits.PrimaryHDU(header=fits.Header({"EXPTIME": 30, "ROWORDER": "TOP-DOWN"}))
+    fits.HDUList([first, fits.ImageHDU(COUNTS, fits.Header({"INHERIT": False}))]).writeto("in.fits")
+    np.testing.assert_allclose(read_array(here / "in.fits") * 65535, COUNTS[::-1], atol=0.01)
+    copy(here / "in.fits", here / "out.fits")
+    with fits.open("out.fits") as units:
+        units.verify("exception")
+        assert units[0].header["EXPTIME"] == 30 and "EXPTIME" not in units[1].header
+        assert units[1].header["INHERIT"] is False
+        np.testing.assert_array_equal(units[1].data, COUNTS)
+
+
+@pytest.mark.parametrize(("stored", "zero"), [("i4", 0.5), ("i2", 1e9), ("f8", 1e9)])
+def test_scaled_values_are_not_rounded(here, stored, zero):
+    data = (COUNTS % 999).astype(stored) + (2**30 if stored == "i4" else 0)
+    unit = fits.PrimaryHDU(data)
+    unit.header.update(BZERO=zero, BSCALE=0.25)
+    unit.writeto("in.fits")
+    copy(here / "in.fits", here / "out.fits")
+    np.testing.assert_array_equal(fits.getdata("out.fits"), data * 0.25 + zero)
 
 
 @ORDERS

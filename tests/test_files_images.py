@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps
 from PIL.ExifTags import GPS, IFD, Base
 
+from ered_onnx import restore_file
 from ered_onnx._files.images import (
     check_output,
     create_image,
@@ -464,3 +465,20 @@ def test_a_photograph_loads_only_pillow(tmp_path):
         "assert not {'tifffile', 'imagecodecs', 'rasterio', 'h5py', 'scipy.io'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path / "a.png"], check=True)
+
+
+@pytest.mark.parametrize(("dtype", "offset", "span"), [("f8", 1e7, 1), ("i4", 2e9, 999)])
+@pytest.mark.parametrize("suffix", [".tif", ".npy"])
+def test_values_on_a_large_offset_are_restored_as_those_without(
+    tmp_path, face, dtype, offset, span, suffix
+):
+    clean = face[:48, :48, 1].astype(float) * span
+    noisy = clean + np.random.default_rng(0).normal(0, 0.05 * span, clean.shape)
+    save, load = (np.save, np.load) if suffix == ".npy" else (tifffile.imwrite, tifffile.imread)
+    source, target = tmp_path / f"in{suffix}", tmp_path / f"out{suffix}"
+    errors = []
+    for level in (10 * span, offset):
+        save(source, (noisy + level).astype(dtype))
+        restore_file(source, target, "denoise")
+        errors.append(np.std(load(target) - level - clean) / span)
+    assert errors[0] < 0.03 and errors[1] == pytest.approx(errors[0], rel=0.03)

@@ -3,6 +3,7 @@
 import shutil
 import zipfile
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import tifffile
 
 from ered_onnx import restore_file, restore_files
 from ered_onnx._files.images import check_output, open_image
-from ered_onnx.errors import InputError
+from ered_onnx.errors import InputError, OutputError
 
 rasterio = pytest.importorskip("rasterio")
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -128,12 +129,83 @@ def test_each_band_of_a_dim_has_the_units_of_its_name():
     np.testing.assert_allclose(tifffile.imread("one.tif"), values[0], rtol=1e-5)
 
 
+def test_a_dim_is_copied_with_its_backscatter_replaced(run):
+    intensity = INTENSITY * (np.arange(32) > 3)[:, None]
+    amplitude = np.where(intensity, 900 * intensity**0.5, 7).astype(np.uint16)
+    source = snap(Sigma0_VV=intensity, Amplitude_VH=amplitude, Intensity_VH=None, height=INTENSITY)
+    # One band is of another type, byte order and nodata value.
+    amplitude.astype("<u2").tofile("scene.data/Amplitude_VH.img")
+    header = Path("scene.data/Amplitude_VH.hdr")
+    header.write_text(header.read_text().replace("e = 4", "e = 12").replace("r = 1", "r = 0"))
+    Path("scene.data/tie_point_grids").mkdir()
+    Path("scene.data/tie_point_grids/latitude.img").write_bytes(b"grid")
+    more = (
+        '<DATA_FILE_PATH href="scene.data/Sigma0_VV.hdr" /><MDATTR name="orbit">\xb0 5</MDATTR>'
+        '<TIE_POINT_GRID_FILE_PATH href="scene.data/tie_point_grids/latitude.hdr" />'
+        "<Image_Display><Band_Statistics><STX_MAX>3</STX_MAX></Band_Statistics></Image_Display>"
+    )
+    text = source.read_text().replace(
+        "VH</BAND_NAME><NO_DATA_VALUE>0", "VH</BAND_NAME><NO_DATA_VALUE>7"
+    )
+    source.write_text(text.replace("</Dimap", more + "</Dimap"), "latin-1")
+    restore_file(source, "calm.tif", "despeckle", **SPECKLE)
+    for _ in range(2):  # the second replaces the first
+        outcome = run("despeckle", source, "-o", "out/r&\u5199.dim", *FLAGS)
+        assert outcome.status == 0 and "not kept" not in outcome.out
+    assert sorted(x.name for x in Path("out").iterdir()) == ["r&\u5199.data", "r&\u5199.dim"]
+    folder = Path("out/r&\u5199.data")
+    assert listed(folder) == listed("scene.data")
+    for name in ("height.img", "height.hdr", "tie_point_grids/latitude.img"):
+        assert (folder / name).read_bytes() == Path("scene.data", name).read_bytes()
+    expected = tifffile.imread("calm.tif")
+    found = np.fromfile(folder / "Sigma0_VV.img", ">f4").reshape(32, 40)
+    np.testing.assert_array_equal(found, np.nan_to_num(expected[0]))
+    with rasterio.open(folder / "Amplitude_VH.img") as band:
+        assert band.dtypes == ("uint16",) and band.crs.to_epsg() == 32631
+        np.testing.assert_allclose(band.read(1), np.nan_to_num(expected[1], nan=7), atol=0.51)
+    tree = ElementTree.parse(folder.with_suffix(".dim"))
+    addresses = [x.get("href") for x in tree.iter() if x.get("href")]
+    assert addresses == [
+        f"{folder.name}/{x}.hdr" for x in ("Sigma0_VV", "tie_point_grids/latitude")
+    ]
+    assert tree.findtext("MDATTR") == "\xb0 5" and tree.find(".//STX_MAX") is None
+    assert run("despeckle", source, "--format", "dim", *FLAGS).status == 0
+    with open_image(Path("scene-despeckled.dim"), radar=True) as image:
+        assert image.names == ["Sigma0_VV", "Amplitude_VH"]
+
+
+def test_a_dim_that_cannot_be_a_true_copy_is_refused_and_harms_nothing(run):
+    source = snap(Sigma0_VV=INTENSITY)
+    Path("other.data").mkdir()
+    renamed = source.read_text().replace("</Dimap", '<x href="scene.data/a.hdr" /></Dimap')
+    Path("renamed.dim").write_text(renamed)
+    source.rename("kept.txt")
+    before = sorted(Path().rglob("*"))
+    for given, more, cause in (
+        ("renamed.dim", ("-o", "scene.dim"), "part of the input"),
+        ("renamed.dim", ("-o", "other.dim"), "other.data is in the way"),
+        ("renamed.dim", ("-o", "a.dim", "--window", "0,0,16,16"), "window"),
+        ("renamed.dim", ("-o", "-", "--format", "dim"), "needs a path"),
+        ("scene.data/Sigma0_VV.img", ("-o", "a.dim"), "is not a .dim"),
+    ):
+        assert run("despeckle", given, *more, *FLAGS).refused(cause)
+
+    def interrupt(share):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        restore_file("renamed.dim", "a.dim", "despeckle", advance=interrupt, **SPECKLE)
+    assert sorted(Path().rglob("*")) == before
+
+
 def test_a_dims_i_and_q_are_one_complex_band():
     source = snap(i_IW1_VV=3 * INTENSITY, q_IW1_VV=-4 * INTENSITY, Intensity_IW1_VV=None)
     with open_image(source, radar=True) as image:
         assert (image.names, image.units) == (["IW1_VV"], "amplitude")
         np.testing.assert_allclose(image.pages[0][:, :], 5 * INTENSITY, rtol=1e-6)
         assert "SNAP's metadata" in " ".join(check_output(Path("out.tif"), image))
+        with pytest.raises(OutputError, match="calibrate in SNAP first"):
+            check_output(Path("out.dim"), image)
 
 
 def test_a_dim_is_restored_again_when_a_band_changes_and_refused_without_one():

@@ -1,5 +1,6 @@
 """Input and output that are not paths, and what a signal leaves behind."""
 
+import gzip
 import os
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import pytest
 from PIL import Image
 
 from ered_onnx import InputError, OutputError, restore_file
+from ered_onnx._cli import restoring
 from ered_onnx._files.limits import TooLargeError, pixel_limit
 
 PIXELS = np.random.default_rng(0).integers(60, 200, (24, 32, 3), np.uint8)
@@ -107,6 +109,50 @@ def test_a_file_that_appears_meanwhile_is_not_overwritten():
                 encoded("PNG"), "out.png", "denoise", overwrite=False, advance=advance, **QUICK
             )
     assert Path("out.png").read_text() == "someone's"
+
+
+def test_two_runs_at_once_choose_different_names(run, monkeypatch):
+    Path("photos").mkdir()
+    Path("photos/a.png").write_bytes(encoded("PNG"))
+    arguments, check = ("denoise", "photos", "photos/a.png", "--noise", 5), restoring.check_outputs
+
+    def run_another(*chosen):
+        monkeypatch.setattr(restoring, "check_outputs", check)
+        assert run(*arguments).status == 0
+
+    monkeypatch.setattr(restoring, "check_outputs", run_another)
+    assert run(*arguments).status == 0
+    assert run(*arguments, "--report", "report.png").refused("writes JSON")
+    found = {x.as_posix() for x in (*Path().glob("photos-*"), *Path("photos").iterdir())}
+    names = ("photos-denoised{}", "photos/a-denoised{}.png", "photos/a.png")
+    assert found == {name.format(number) for name in names for number in ("", "-2")}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+def test_a_closed_or_full_standard_output_is_named(run, monkeypatch):
+    Path("in.png").write_bytes(encoded("PNG"))
+    monkeypatch.setattr(sys, "stdout", None)
+    assert run("denoise", "in.png", "-o", "-").refused("standard output: it is closed")
+    with Path("/dev/full").open("w") as full:
+        monkeypatch.setattr(sys, "stdout", full)
+        assert run("--version").refused("standard output: No space left")
+
+
+@pytest.mark.parametrize("part", ["input", "output", "gzip"])
+def test_a_temporary_folder_without_room_is_named(part):
+    resource = pytest.importorskip("resource")
+    Path("in.png").write_bytes(encoded("PNG"))
+    cards = ("SIMPLE  = T", "BITPIX  = 8", "NAXIS   = 2", "NAXIS1  = 99", "NAXIS2  = 99", "END")
+    header = "".join(card.ljust(80) for card in cards).ljust(2880)
+    Path("in.gz").write_bytes(gzip.compress(header.encode() + bytes(99 * 99)))
+    source = {"input": encoded("PNG"), "output": "in.png", "gzip": "in.gz"}[part]
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.raises(OutputError, match=r"temporary folder .*scratch \(TMPDIR"):
+        try:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (500, before[1]))
+            restore_file(source, BytesIO(), "denoise", **QUICK)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 HOST = """

@@ -2,17 +2,25 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 
+import click
+
 from ered_onnx._files import registry
 from ered_onnx._files.disk import archives
 from ered_onnx._files.disk.atomic import check_writable, same_file
+from ered_onnx._files.disk.claims import claim_file, claim_folder
 from ered_onnx._files.images import SUFFIXES, check_output, result_suffix
 from ered_onnx._files.kernels.writer import check_kernel_output
 from ered_onnx._jobs.streams import checked_suffix
 from ered_onnx.errors import InputError
+
+# Each claim on a file's name keeps a file open. Of two runs that choose the same name beyond
+# these, the slower is refused that file.
+_MAX_HELD = 100
 
 
 @dataclass(frozen=True)
@@ -27,12 +35,17 @@ class Destination:
 def destinations(
     sources: Sequence[Path | None], output: str | None, label: str, suffix: str | None, series: bool
 ) -> list[Destination]:
-    """Without `output`, each source gets an unused name beside it, made with `label`."""
+    """Where each source goes.
+
+    Without `output` that is an unused name beside it, made with `label`, which this run holds
+    until the command ends.
+    """
     paths = list(filter(None, sources))
     several = len(sources) > 1 or any(map(os.path.isdir, paths))
     if output is None and paths == list(sources):
         parts = [paths] if series else [[path] for path in dict.fromkeys(paths)]
-        return list(_beside(parts, label, suffix))
+        claims = click.get_current_context().with_resource(ExitStack())
+        return list(_beside(parts, label, suffix, claims))
     target = None if output is None or output == "-" else Path(output)
     is_folder = several or bool(output and target and _names_a_folder(output, paths))
     if is_folder and None in (*sources, target):
@@ -44,13 +57,23 @@ def destinations(
 
 def _names_a_folder(output: str, sources: Sequence[Path]) -> bool:
     is_product = any(archives.rasters(path) or path.suffix.lower() == ".dim" for path in sources)
-    if is_product and not registry.for_name(Path(output)):
+    if is_product and not (registry.for_name(Path(output)) or output.lower().endswith(".dim")):
         return True
     return os.path.isdir(output) or output.endswith(("/", os.sep))  # noqa: PTH112
 
 
-def _beside(parts: list[list[Path]], label: str, suffix: str | None) -> Iterator[Destination]:
+def _beside(
+    parts: list[list[Path]], label: str, suffix: str | None, claims: ExitStack
+) -> Iterator[Destination]:
     taken: set[str] = set()
+
+    def claim(path: Path, is_folder: bool) -> bool:
+        if str(path).lower() in taken:
+            return False
+        if is_folder:
+            return claim_folder(path, claims)
+        return claim_file(path, claims) if len(taken) < _MAX_HELD else not os.path.lexists(path)
+
     for paths in parts:
         first = paths[0] if paths[0].name not in ("", "..") else paths[0].resolve()
         is_folder = len(paths) > 1 or os.path.isdir(first) or bool(archives.rasters(first))  # noqa: PTH112
@@ -58,7 +81,7 @@ def _beside(parts: list[list[Path]], label: str, suffix: str | None) -> Iterator
         ending = "" if is_folder else checked_suffix(suffix) if suffix else result_suffix(first)
         names = (f"{stem}-{label}{f'-{n}' * (n > 1)}{ending}" for n in count(1))
         targets = (first.parent / name for name in names)
-        target = next(x for x in targets if not os.path.lexists(x) and str(x).lower() not in taken)
+        target = next(x for x in targets if claim(x, is_folder))
         taken.add(str(target).lower())
         yield Destination(paths, target, is_folder)
 

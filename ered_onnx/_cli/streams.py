@@ -17,8 +17,8 @@ _NO_READER = (errno.EPIPE, errno.EINVAL, errno.EBADF)
 class _TolerantStream(io.TextIOBase):
     """Escapes characters that the encoding lacks, and discards text once the pipe is closed."""
 
-    def __init__(self, stream: TextIO | None) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO | None, name: str) -> None:
+        self._stream, self._name = stream, name
 
     @property
     def encoding(self) -> str:  # type: ignore[override]
@@ -44,14 +44,14 @@ class _TolerantStream(io.TextIOBase):
                 os.dup2(nowhere.fileno(), self._stream.fileno())
             # A reader such as `head` has left, which is no reason to drop the work.
             if error.errno not in _NO_READER:
-                raise
+                raise OutputError(f"cannot write to {self._name}: {error.strerror}") from error
         return len(text)
 
 
 @contextmanager
 def tolerant_streams() -> Iterator[None]:
     before = sys.stdout, sys.stderr
-    sys.stdout, sys.stderr = map(_TolerantStream, before)
+    sys.stdout, sys.stderr = map(_TolerantStream, before, ("standard output", "standard error"))
     try:
         yield
     finally:
@@ -69,7 +69,10 @@ def binary_stdout() -> Iterator[BinaryIO]:
     """A stream of its own, so that Python does not flush it again at exit if the pipe breaks."""
     if sys.stdout.isatty():
         raise OutputError("the result would go to the terminal: redirect it, or give -o FILE")
-    stream = os.fdopen(sys.stdout.fileno(), "wb", closefd=False)
+    try:
+        stream = os.fdopen(sys.stdout.fileno(), "wb", closefd=False)
+    except OSError as error:
+        raise OutputError("cannot write to standard output: it is closed") from error
     try:
         yield stream
     finally:

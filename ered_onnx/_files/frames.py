@@ -2,12 +2,12 @@
 
 import mmap
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
-from typing import BinaryIO, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
@@ -44,6 +44,15 @@ class Source:
 
 
 @dataclass(frozen=True)
+class SnapBand:
+    """How a SNAP product stores one of a frame's bands."""
+
+    file: Path
+    dtype: np.dtype
+    nodata: float | None
+
+
+@dataclass(frozen=True)
 class Frame:
     """One image of a file, upright, in its stored type: colour samples first, then `extras`."""
 
@@ -57,6 +66,8 @@ class Frame:
     inverted: bool = False  # zero is white
     planar: bool = False
     palette: bool = False  # `read` has already looked the colours up
+    lookup: Array | None = None  # 256×3 colours in which the grey values are shown
+    imagej: Mapping[str, Any] | None = None  # its labels, channels' colours, ranges and overlays
     grey_as_rgb: bool = False  # one channel, which the file showed as three equal ones
     is_array: bool = False  # from NumPy: the result keeps its dtype and precision
     channel_axis: bool = False  # an array of H×W×1
@@ -72,6 +83,7 @@ class Frame:
     png_chunks: tuple[bytes, ...] = ()
     geo: Geo | None = None
     fits: Header | None = None
+    snap_bands: tuple[SnapBand, ...] = ()
     mask: Reader | None = None  # H×W×1, true where there is data
     dropped: tuple[str, ...] = ()  # parts of the file that no result keeps, named for a note
     notes: tuple[str, ...] = ()  # damage that a user should know of

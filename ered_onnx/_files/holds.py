@@ -19,6 +19,7 @@ class Holds(Flag):
     PNG_CHUNKS = auto()
     STACKS = auto()  # OME's and ImageJ's metadata
     FITS_HEADER = auto()
+    SNAP_PRODUCT = auto()  # its metadata, its grids and the bands that are not restored
     RESOLUTION = auto()
     GEO = auto()  # with band names, the no-data value and the mask
     ENCODINGS = auto()  # zero as white, and premultiplied alpha

@@ -1,7 +1,7 @@
 """Opening and writing images, whatever their format."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,7 +12,9 @@ from ered_onnx._files import registry
 from ered_onnx._files.disk import atomic, neighbours
 from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.format import Format
+from ered_onnx._files.formats import dimap
 from ered_onnx._files.frames import Frame, Source, open_file, reading
+from ered_onnx._files.gdal import snap_writer
 from ered_onnx._files.holds import Holds
 from ered_onnx._files.limits import check_pixel_limit
 from ered_onnx._files.output import losses
@@ -99,8 +101,12 @@ def result_suffix(path: Path) -> str:
 
 
 def _checked_format(path: Path, like: ImageFile | None, scale: int) -> Format:
-    target = registry.for_output(path)
-    if like and (reason := losses.refusal(target, like, scale)):
+    if path.suffix.lower() in dimap.COPY.suffixes:
+        target, reason = dimap.COPY, like and snap_writer.refusal(path, like, scale)
+    else:
+        target = registry.for_output(path)
+        reason = like and losses.refusal(target, like, scale)
+    if reason:
         raise OutputError(f"cannot write {path}: {reason}")
     return target
 
@@ -108,7 +114,7 @@ def _checked_format(path: Path, like: ImageFile | None, scale: int) -> Format:
 def check_output(path: Path, like: ImageFile | None, scale: int = 1) -> list[str]:
     """Refuse a format that cannot hold the result of `like`; else return notes on what it loses."""
     target = _checked_format(path, like, scale)
-    if like is None:
+    if like is None or Holds.SNAP_PRODUCT in target.holds:
         return []
     notes = (
         note for frame in like.frames for note in losses.losses(target, frame, scale, like.radar)
@@ -139,17 +145,23 @@ def create_image(
                 units,
                 losses.stored_type(target, frame),
                 target.holds,
-                path.parent,
+                folder,
             )
             for frame in like.frames
         ]
         with temporary.open("w+b") as file, quietly():
             target.write(file, outputs)
 
-    with atomic.replacing(path, overwrite) as temporary, closing(Writer(shapes, encode)) as writer:
+    is_product = Holds.SNAP_PRODUCT in target.holds
+    product = snap_writer.replacing_folder(path, like, overwrite)
+    with (
+        atomic.replacing(path, overwrite) as temporary,
+        product if is_product else nullcontext(path.parent) as folder,
+        closing(Writer(shapes, encode)) as writer,
+    ):
         yield writer
         writer.finish()
-        if Holds.GEO in target.holds:
+        if Holds.GEO in target.holds and not is_product:
             crs_sidecar.write(path, like, overwrite)
 
 

@@ -36,8 +36,10 @@ class Page:
 
     @property
     def precision(self) -> type[np.floating]:
-        double = self.frame.is_array and self.frame.dtype in (np.float64, np.complex128)
-        return np.float64 if double else np.float32
+        """float64 where float32 would round the stored values, which may lie on a large offset."""
+        wide = np.result_type(self.frame.dtype, np.float32) in (np.float64, np.complex128)
+        # Speckle is a factor, so that radar values have no offset, and its scenes are large.
+        return np.float64 if wide and (self.frame.is_array or not self.radar) else np.float32
 
     @property
     def full_scale(self) -> int:
@@ -90,7 +92,8 @@ class Page:
         with np.errstate(over="ignore", invalid="ignore"):
             if values.dtype.kind == "f":
                 # The ends of the range mean no-data, however few digits of them were declared.
-                usable = abs(values) < 0.9999 * float(np.finfo(self.precision).max)
+                limits = np.finfo(self.precision if frame.is_array else np.float32)
+                usable = abs(values) < 0.9999 * float(limits.max)
                 holes |= ~_in_all_channels(usable)
             if frame.nodata is not None:
                 holes |= _in_all_channels(values == frame.nodata)

@@ -7,7 +7,7 @@ from io import TextIOBase
 from pathlib import Path
 from typing import BinaryIO
 
-from ered_onnx._files.disk.copies import Content, private_copy, private_folder, renaming
+from ered_onnx._files.disk.copies import Content, filling, private_copy, private_folder, renaming
 from ered_onnx._files.images import check_output, result_suffix
 from ered_onnx.errors import InputError, OutputError
 
@@ -34,7 +34,8 @@ def output_path(
     if isinstance(given, TextIOBase) or not hasattr(given, "write"):
         raise InputError(f"an output is a path or a binary file object, not {type(given).__name__}")
     suffix = checked_suffix(suffix or result_suffix(source))
-    path = stack.enter_context(private_folder()) / f"output{suffix}"
+    with filling("hold the output"):
+        path = stack.enter_context(private_folder()) / f"output{suffix}"
     stack.enter_context(renaming({path: "the output"}))
 
     def deliver(failure: object, *details: object) -> None:
@@ -48,6 +49,7 @@ def output_path(
             raise OutputError(f"cannot write {path}: {error.strerror or error}") from error
 
     stack.push(deliver)
+    stack.enter_context(filling("hold the output", writing=path))
     return path
 
 

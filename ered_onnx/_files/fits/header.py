@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import IO
 
+import numpy as np
+
 BLOCK, CARD = 2880, 80
 _MAX_CARDS = 200_000
 # A card, with those that continue its text.
@@ -15,6 +17,8 @@ _CARD = re.compile(r".{80}(?:CONTINUE.{72})*", re.DOTALL)
 @dataclass(frozen=True)
 class Header:
     text: str  # its cards of 80 characters, without END
+    #: The cards of an empty primary HDU that this extension does not inherit.
+    primary: str = ""
 
     @cached_property
     def values(self) -> dict[str, str]:
@@ -47,6 +51,8 @@ class Header:
 
     def inheriting(self, primary: "Header") -> "Header":
         """With the cards of an empty primary HDU, which describe the whole observation."""
+        if self.values.get("INHERIT") == "F":
+            return Header(self.text, primary.text)
         others = (c for c in _CARD.findall(primary.text) if c[:8].strip() not in self.values)
         return Header(self.text + "".join(others))
 
@@ -57,6 +63,13 @@ class Unit:
     index: int
     start: int  # of its data
     primary: Header  # the file's first header if it describes no data, or else an empty one
+
+
+def zero_of(dtype: np.dtype) -> int:
+    """The BZERO that stores this type. FITS has unsigned bytes, and signed integers otherwise."""
+    if dtype.kind == "f" or (dtype.kind == "u") == (dtype.itemsize == 1):
+        return 0
+    return -128 if dtype.itemsize == 1 else 1 << (8 * dtype.itemsize - 1)
 
 
 def _read_header(file: IO[bytes]) -> Header | None:

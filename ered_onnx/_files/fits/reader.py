@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from ered_onnx._extras import require
-from ered_onnx._files.fits.header import BLOCK, Header, Unit, first_image
+from ered_onnx._files.disk.copies import filling
+from ered_onnx._files.fits.header import BLOCK, Header, Unit, first_image, zero_of
 from ered_onnx._files.frames import BAYER_PATTERNS, Frame, Reader, SharedFile, Source, shifted_bayer
 from ered_onnx._files.limits import check_pixel_limit, check_size
 from ered_onnx._types import Array
@@ -41,7 +42,9 @@ def read_gzipped(source: Source) -> list[Frame]:
         data = source.stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         remaining = planes * height * width * _type(unit.header).itemsize
         while chunk := stream.read(min(remaining, 1 << 20)):
-            remaining -= data.write(chunk)
+            with filling(f"unpack {source.path}"):
+                remaining -= data.write(chunk)
+                data.flush()
         more = len(stream.read(BLOCK)) == BLOCK  # at the end, this verifies the checksum
     return _frames(unit.header, _planes(unit.header, SharedFile(data), 0), unit, more)
 
@@ -118,11 +121,14 @@ def _physical(frame: Frame, header: Header) -> Frame:
     blank = int(header.number("BLANK")) if has_blank else None
     if (gain, offset, blank) == (1, 0, None):
         return frame
-    unsigned = (gain, offset, blank, frame.dtype) == (1, 32768, None, np.int16)
-    dtype = np.dtype(np.uint16 if unsigned else np.float32)
+    dtype = np.dtype({1: np.int8, 2: np.uint16, 4: np.uint32}.get(frame.dtype.itemsize, float))
+    if frame.dtype.kind == "f" or (gain, offset, blank) != (1, zero_of(dtype), None):
+        # float32 would round a wide integer, or a narrow one on a large offset.
+        is_far = abs(offset) > 2**20 * abs(gain)
+        dtype = np.result_type(frame.dtype, np.float64 if is_far else np.float32)
 
     def read(rows: slice, cols: slice) -> Array:
         stored = frame.read(rows, cols)
-        return np.where(stored == blank, np.nan, stored * gain + offset).astype(dtype)
+        return np.where(stored == blank, np.nan, stored * np.float64(gain) + offset).astype(dtype)
 
     return replace(frame, dtype=dtype, read=read)

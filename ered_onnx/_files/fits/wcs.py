@@ -8,18 +8,25 @@ import re
 from typing import Any
 
 _AXIS_KEY = re.compile(r"(?:CTYPE|CRVAL|CRPIX|CDELT|(?:CD|PC)\d_)\d([A-Z]?)")
-_MATRIX = re.compile(r"(CD|PC|LTM)(\d)_(\d)[A-Z]?")
+# CD1_2 was CD001002 in a draft of the standard, which surveys of that time follow.
+_MATRIX = re.compile(r"(CD|PC|LTM)(?:00|0)?(\d)(?:_0?|00)(\d)[A-Z]?")
 _SIP = re.compile(r"[AB]P?_(?:(\d+)_(\d+)|DMAX)")
-_PIXEL_SIZE = re.compile(r"CDELT[12][A-Z]?|[XY]PIX(EL)?SZ|(PIXSCALE?|PXSCAL|SECPIX|PIXSIZE)[12]?")
+_PIXEL_SIZE = re.compile(
+    r"CDELT[12][A-Z]?|[XY]PIX(EL)?SZ|(PIXSCALE?|PIXELSCL|PXSCAL|SECPIX|PIXSIZE)[12]?"
+)
+_PIXEL_AREA = re.compile(r"PIXAR_(SR|A2)|PIX_?AREA")
 _SECTION = re.compile(r"(DATA|TRIM|BIAS|CCD|DET|AMP)SEC")
 #: Distortions that are stored in other HDUs, or otherwise cannot be moved.
 DISTORTION = re.compile(r"(C[PQ](DIS|ERR)|D[PQ])\d.*|D2IM.*|AXISCORR")
 
 
-def move(header: Any, start: tuple[float, float], scale: int) -> None:
-    """Edit an astropy header in place. `start` is along FITS's first axis, then its second."""
+def move(header: Any, start: tuple[float, float], scale: int, size: tuple[int, int]) -> None:
+    """Make an astropy header true of a result of this `size`. Each pair has x before y."""
+    for key, length in zip(("IMAGEW", "IMAGEH"), size, strict=True):  # Astrometry.net's
+        if key in header:
+            header[key] = length
     keys = list(dict.fromkeys(header))
-    has_cd = {key[5:] for key in keys if re.match(r"CD\d_\d", key)}
+    has_cd = {found[1] for key in keys if (found := re.fullmatch(r"CD[\d_]+([A-Z]?)", key))}
     for version in {found[1] for key in keys if (found := _AXIS_KEY.fullmatch(key))}:
         for axis in (1, 2):  # keywords that are left to their defaults must move too
             header.setdefault(f"CRPIX{axis}{version}", 0.0)
@@ -53,4 +60,6 @@ def _moved(key: str, value: float, start: tuple[float, float], scale: int) -> fl
         return value * scale ** {"CD": -pixel, "PC": world - pixel, "LTM": +world}[found[1]]
     if found := _SIP.fullmatch(key):
         return value * scale ** (1 - int(found[1] or 0) - int(found[2] or 0))
+    if _PIXEL_AREA.fullmatch(key):
+        return value / scale**2
     return value / scale if _PIXEL_SIZE.fullmatch(key) else value

@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, BinaryIO
 
-import numpy as np
 from astropy.io import fits
 
 from ered_onnx import __version__
 from ered_onnx._files.fits import wcs
-from ered_onnx._files.fits.header import BLOCK, Header
+from ered_onnx._files.fits.header import BLOCK, Header, zero_of
 from ered_onnx._files.frames import shifted_bayer
 from ered_onnx._files.metadata.geo import UNIT_LABELS
 from ered_onnx._files.output.samples import Output
@@ -27,10 +26,17 @@ _STALE = re.compile(
 def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
     """Pages of one size and type make a cube, and others go into extensions."""
     cubes = [list(alike) for _, alike in groupby(outputs, lambda x: (x.height, x.width, x.dtype))]
-    for number, cube in enumerate(cubes):
-        first, source = cube[0], cube[0].frame.fits
+    source = outputs[0].frame.fits
+    apart = bool(source and source.primary)
+    if source and apart:
+        header = fits.Header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)])
+        header.extend(_lasting(source.primary), strip=False, end=True)
+        file.write(header.tostring().encode("ascii"))
+    for number, cube in enumerate(cubes, apart):
+        first = cube[0]
         planes = sum(output.frame.samples - len(output.frame.alphas) for output in cube)
         header = _structure(first, planes, is_primary=not number)
+        header.extend([("INHERIT", False)] * apart)
         header.extend(_description(first), strip=False, end=True)
         file.write(header.tostring().encode("ascii"))
         for output in cube:
@@ -38,15 +44,8 @@ def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
         file.write(bytes(-file.tell() % BLOCK))
 
 
-def _zero(dtype: np.dtype) -> int:
-    """BZERO. FITS has unsigned bytes, and signed integers of other sizes."""
-    if dtype.kind == "f" or (dtype.kind == "u") == (dtype.itemsize == 1):
-        return 0
-    return -128 if dtype.itemsize == 1 else 1 << (8 * dtype.itemsize - 1)
-
-
 def _stored(strip: Array) -> bytes:
-    if _zero(strip.dtype):  # subtracting it flips the top bit
+    if zero_of(strip.dtype):  # subtracting it flips the top bit
         strip = strip.view(f"u{strip.itemsize}") ^ (1 << (8 * strip.itemsize - 1))
     return strip.astype(strip.dtype.newbyteorder(">")).tobytes()
 
@@ -76,28 +75,33 @@ def _structure(output: Output, planes: int, is_primary: bool) -> Any:
         ("NAXIS", len(axes)),
         *((f"NAXIS{number}", length) for number, length in enumerate(axes, 1)),
         *([("EXTEND", True)] if is_primary else [("PCOUNT", 0), ("GCOUNT", 1)]),
-        *([("BSCALE", 1), ("BZERO", _zero(dtype))] if _zero(dtype) else []),
+        *([("BSCALE", 1), ("BZERO", zero_of(dtype))] if zero_of(dtype) else []),
     ]
     return fits.Header(cards)
+
+
+def _lasting(text: str) -> Any:
+    """These cards as an astropy header, repaired, and without those that no result can keep."""
+    cards = fits.Header.fromstring(re.sub("[^ -~]", "?", text)).cards
+    for card in cards:
+        card.verify("silentfix+ignore")
+    stale = (_STALE, wcs.DISTORTION)
+    return fits.Header([c for c in cards if not any(x.fullmatch(c.keyword) for x in stale)])
 
 
 def _description(output: Output) -> Any:
     """The input's other cards, made true of the result."""
     frame, scale = output.frame, output.grid.scale
     source = frame.fits or Header("")
-    header = fits.Header.fromstring(re.sub("[^ -~]", "?", source.text))
-    for card in header.cards:
-        card.verify("silentfix+ignore")
-    keep = (
-        c for c in header.cards if not any(x.fullmatch(c.keyword) for x in (_STALE, wcs.DISTORTION))
-    )
-    header = fits.Header(list(keep))
+    header = _lasting(source.text)
     if frame.fits:
         width, height = source.axes()[:2]
         top, left = output.corner
         start = (left, top if source.is_top_down else height - top - frame.height)
-        if scale > 1 or (frame.width, frame.height) != (width, height):
-            wcs.move(header, start, scale)
+        if is_part := (frame.width, frame.height) != (width, height):
+            header.remove("S_REGION", ignore_missing=True)  # the whole image's outline on the sky
+        if scale > 1 or is_part:
+            wcs.move(header, start, scale, (output.width, output.height))
     else:
         header["ROWORDER"] = "BOTTOM-UP"
     if frame.bayer:

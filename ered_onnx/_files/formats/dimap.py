@@ -1,10 +1,14 @@
-"""SNAP's BEAM-DIMAP. It has no suffix here, since a folder run takes its .img files one by one."""
+"""SNAP's BEAM-DIMAP. It lists no suffix, since a folder run takes its .img files one by one."""
+
+from dataclasses import replace
 
 from ered_onnx._extras import require
 from ered_onnx._files.disk import neighbours
 from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.format import Format
 from ered_onnx._files.frames import Frame, Source
+from ered_onnx._files.gdal import snap_writer
+from ered_onnx._files.holds import Holds
 
 
 def read(source: Source) -> list[Frame]:
@@ -21,3 +25,10 @@ def read(source: Source) -> list[Frame]:
 
 
 FORMAT = Format("BEAM-DIMAP", (), rb"[^\0]*<Dimap_Document", read)
+#: As an output. It is not in the registry, since only a product can be written as one.
+COPY = replace(
+    FORMAT,
+    suffixes=(".dim",),
+    write=snap_writer.write,
+    holds=Holds.GREY | Holds.BANDS | Holds.PAGES | Holds.GEO | Holds.SNAP_PRODUCT,
+)

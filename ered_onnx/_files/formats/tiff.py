@@ -21,5 +21,7 @@ def write(file: BinaryIO, outputs: Sequence[Output]) -> None:
     tiff_writer.write(file, outputs)
 
 
-_HOLDS = ~(Holds.GREY_AS_RGB | Holds.PNG_CHUNKS | Holds.VALUES | Holds.FITS_HEADER)
+_HOLDS = ~(
+    Holds.GREY_AS_RGB | Holds.PNG_CHUNKS | Holds.VALUES | Holds.FITS_HEADER | Holds.SNAP_PRODUCT
+)
 FORMAT = Format("TIFF", (".tif", ".tiff"), rb"II[*+]\x00|MM\x00[*+]", read, write, _HOLDS)

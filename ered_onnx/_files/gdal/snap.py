@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ered_onnx._files.disk import neighbours
-from ered_onnx._files.frames import BAND, Frame, Source
+from ered_onnx._files.frames import BAND, Frame, SnapBand, Source
 from ered_onnx._files.gdal.reader import Raster, start
 from ered_onnx._files.metadata.geo import Band, units_in
 from ered_onnx._types import Array
@@ -68,11 +68,14 @@ def read(source: Source) -> list[Frame]:
         fields = described.get(name, {})
         if name in files:
             frame = Raster(session, str(files[name]), ["ENVI"]).frame()
-            bands[name] = _described(frame, name, fields)
+            frame = _described(frame, name, fields)
+            stored = SnapBand(files[name], frame.dtype, frame.nodata)
+            bands[name] = replace(frame, snap_bands=(stored,))
         elif fields.get("VIRTUAL_BAND", "").lower() != "true":
             raise ValueError(f"its band {name}.img is missing")
     kept, unused = _backscatter(bands) if source.radar else ([], [])
-    dropped = ("SNAP's metadata and tie-point grids", *(f"the band {name}" for name in unused))
+    whole = " (a .dim keeps them)" * all(frame.snap_bands for frame in kept)
+    dropped = (*(f"the band {x}" for x in unused), f"SNAP's metadata and tie-point grids{whole}")
     sizes = groupby(kept or bands.values(), lambda frame: (frame.height, frame.width))
     return [replace(_stacked(list(alike)), dropped=dropped) for _, alike in sizes]
 
@@ -91,6 +94,7 @@ def _complex(name: str, i: Frame, q: Frame) -> Frame:
     return replace(
         i,
         dtype=np.dtype(np.complex64),
+        snap_bands=(),
         read=lambda r, c: i.read(r, c).astype(np.float32) + 1j * q.read(r, c).astype(np.float32),
         geo=replace(i.geo, nodata=None, bands=[replace(_band(i), name=name, unit="")]),
     )
@@ -112,6 +116,7 @@ def _stacked(frames: Sequence[Frame]) -> Frame:
         dtype=dtype,
         read=lambda rows, cols: np.dstack([band(frame, rows, cols) for frame in frames]),
         extras=(BAND,) * (len(frames) - 1),
+        snap_bands=tuple(band for frame in frames for band in frame.snap_bands),
         planar=len(frames) > 1,
         geo=replace(first.geo, bands=[_band(frame) for frame in frames], nodata=nodata),
     )

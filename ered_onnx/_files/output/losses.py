@@ -8,6 +8,7 @@ from ered_onnx._files.frames import BAND, Frame, full_scale
 from ered_onnx._files.holds import Holds, keeps_profile
 from ered_onnx._files.metadata import png_chunks, xmp
 from ered_onnx._files.pages import ImageFile
+from ered_onnx._notes import Note, coded
 
 
 def stored_type(target: Format, frame: Frame) -> np.dtype:
@@ -40,24 +41,27 @@ def refusal(target: Format, like: ImageFile, scale: int) -> str | None:
     return None
 
 
-def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
+def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[Note]:
     """Notes on the depth, data and metadata of the frame that this format will not keep."""
     title, holds = target.title, target.holds
     stored = stored_type(target, frame)
-    notes = list(frame.notes)
+    notes = list(coded("damaged-file", frame.notes, doubt=True))
     if target.bits and stored != frame.dtype:
         clipped = "" if frame.dtype.kind == "u" else ", clipped to black and white"
-        notes.append(
-            f"{title} cannot hold {frame.dtype}: writing {8 * stored.itemsize} bits{clipped}"
-        )
+        text = f"{title} cannot hold {frame.dtype}: writing {8 * stored.itemsize} bits{clipped}"
+        notes.append(Note("depth-lost", text))
     elif frame.maximum and frame.maximum > 1 and stored.kind == "u" and not radar:
-        notes.append(f"white is {frame.maximum} before and {full_scale(stored)} after")
+        text = f"white is {frame.maximum} before and {full_scale(stored)} after"
+        notes.append(Note("white-rescaled", text))
     if frame.palette:
-        notes.append("the palette is not kept: the result has colours that are not in it")
+        text = "the palette is not kept: the result has colours that are not in it"
+        notes.append(Note("palette-lost", text))
     if target.lossy and not frame.lossy:
-        notes.append(f"{title} compression alters the result; .png and .tif do not")
+        text = f"{title} compression alters the result; .png and .tif do not"
+        notes.append(Note("lossy-output", text))
     if frame.colour == "cmyk" and Holds.CMYK not in holds:
-        notes.append(f"{title} cannot hold CMYK: converting to RGB without a profile")
+        text = f"{title} cannot hold CMYK: converting to RGB without a profile"
+        notes.append(Note("cmyk-converted", text))
     lost = [name for name, gone in _lost(target, frame).items() if gone]
     lost += [] if Holds.PNG_CHUNKS in holds else png_chunks.contents(frame.png_chunks)
     if frame.exif and Holds.EXIF in holds:
@@ -70,16 +74,19 @@ def losses(target: Format, frame: Frame, scale: int, radar: bool) -> list[str]:
         distorted = any(map(wcs.DISTORTION.fullmatch, frame.fits.values))
         lost += ["its WCS's distortion tables"] * distorted
         if scale > 1:
-            notes.append(f"values keep their level, so a sum over pixels grows by {scale**2}")
+            text = f"values keep their level, so a sum over pixels grows by {scale**2}"
+            notes.append(Note("sums-grow", text))
     if frame.description and Holds.STACKS in holds:
-        from ered_onnx._files.tiff import stacks
+        from ered_onnx._files.tiff import lookup, stacks
 
         lost += stacks.losses(frame, scale > 1 or frame.reframed)
+        lost += lookup.losses(frame, scale > 1 or frame.reframed)
     if lost := [*lost, *frame.dropped]:
-        notes.append(f"not kept in {title}: {', '.join(lost)}")
+        notes.append(Note("metadata-lost", f"not kept in {title}: {', '.join(lost)}"))
     if holes := _unmarked_holes(target, frame):
         filling = "NaN" if Holds.VALUES in holds or stored.kind == "f" else "black"
-        notes.append(f"any {holes} pixels are {filling} in {title}; .tif keeps them as they are")
+        text = f"any {holes} pixels are {filling} in {title}; .tif keeps them as they are"
+        notes.append(Note("holes-unmarked", text))
     return notes
 
 
@@ -109,6 +116,7 @@ def _lost(target: Format, frame: Frame) -> dict[str, object]:
         "its FITS header": frame.fits and Holds.FITS_HEADER not in holds,
         "its OME or ImageJ metadata": Holds.STACKS not in holds
         and (frame.description.startswith("ImageJ=") or "OME>" in frame.description),
+        "its lookup table": frame.lookup is not None and Holds.STACKS not in holds,
         "the resolution": frame.resolution and Holds.RESOLUTION not in holds,
         "georeferencing, band names and the nodata mark": frame.geo and Holds.GEO not in holds,
     }

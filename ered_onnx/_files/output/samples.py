@@ -32,7 +32,7 @@ class Output:
     units: str | None
     dtype: np.dtype
     holds: Holds
-    scratch: Path
+    scratch: Path  # a folder on the result's disk; for a SNAP product, that of its bands
 
     @property
     def height(self) -> int:

@@ -8,6 +8,7 @@ from xml.sax.saxutils import escape
 from ered_onnx._files.disk import atomic
 from ered_onnx._files.disk.copies import is_confined
 from ered_onnx._files.pages import ImageFile
+from ered_onnx._notes import Note
 
 _START = "<PAMDataset><!-- ered-onnx -->"
 
@@ -42,7 +43,7 @@ def _kept_crs(path: Path, like: ImageFile) -> Any:
     )
 
 
-def notes(path: Path, like: ImageFile) -> list[str]:
+def notes(path: Path, like: ImageFile) -> list[Note]:
     """What becomes of each CRS that the GeoTIFF at `path` cannot hold."""
     systems = [frame.geo and (frame.geo.crs or frame.geo.gcps[1]) for frame in like.frames]
     fitting = {crs: _fits_keys(crs) for crs in set(filter(None, systems))}
@@ -50,9 +51,10 @@ def notes(path: Path, like: ImageFile) -> list[str]:
     if not lost:
         return []
     if _kept_crs(path, like) is None:
-        return ["not kept in TIFF: its CRS, which GeoTIFF's keys cannot hold"]
+        return [Note("crs-lost", "not kept in TIFF: its CRS, which GeoTIFF's keys cannot hold")]
     others = "; pages after the first have none" * (len(lost) > 1)
-    return [f"GeoTIFF's keys cannot hold its CRS: keep {_sidecar(path).name} with it{others}"]
+    text = f"GeoTIFF's keys cannot hold its CRS: keep {_sidecar(path).name} with it{others}"
+    return [Note("crs-sidecar", text)]
 
 
 def write(path: Path, like: ImageFile, overwrite: bool) -> None:

@@ -26,8 +26,8 @@ from ered_onnx._files.frames import (
 from ered_onnx._files.limits import check_size
 from ered_onnx._files.metadata import exif
 from ered_onnx._files.metadata.geo import GEO_TAGS
+from ered_onnx._files.tiff import lookup
 from ered_onnx._files.tiff.segments import Segments
-from ered_onnx._types import Array
 
 # tifffile decodes some runs of a fax wrongly, and only the simplest of old-style JPEGs.
 _FAX = (2, 3, 4)  # CCITT's RLE, group 3 and group 4, whose names differ between tifffile's versions
@@ -165,16 +165,7 @@ def _frame(
         linear=photometric == PHOTOMETRIC.CFA and "LinearizationTable" not in page.tags,
         bayer=_bayer(page) if photometric == PHOTOMETRIC.CFA else None,
     )
-    return _with_palette(frame, page.colormap) if photometric == PHOTOMETRIC.PALETTE else frame
-
-
-def _with_palette(frame: Frame, colormap: Array) -> Frame:
-    table = colormap.T
-    if table.max() < 256:
-        table = table.astype(np.uint8)
-    elif frame.dtype == np.uint8:
-        table = (table >> 8).astype(np.uint8)
-    return frame.with_palette(table)
+    return lookup.with_colours(frame, page, page.parent.is_imagej)
 
 
 def _bayer(page: Any) -> str:
@@ -192,7 +183,8 @@ def _xmp(page: Any) -> bytes | None:
 
 
 def _unknown_tags(page: Any) -> tuple[str, ...]:
-    tags = [tag for tag in page.tags if tag.code >= _PRIVATE and tag.code not in _KNOWN_TAGS]
+    known = {*_KNOWN_TAGS, 50839} if page.is_imagej else _KNOWN_TAGS
+    tags = [tag for tag in page.tags if tag.code >= _PRIVATE and tag.code not in known]
     return tuple(_TAG_NAMES.get(tag.code, f"the TIFF tag {tag.name}") for tag in tags)
 
 

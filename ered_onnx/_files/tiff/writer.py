@@ -15,7 +15,7 @@ import tifffile
 from ered_onnx._files.metadata import exif, xmp
 from ered_onnx._files.metadata.geo import UNIT_LABELS, units_in
 from ered_onnx._files.output.samples import Output
-from ered_onnx._files.tiff import stacks
+from ered_onnx._files.tiff import lookup, stacks
 from ered_onnx._types import Array
 
 _TILE = 256
@@ -49,11 +49,15 @@ def _write_page(writer: Any, output: Output, tags: exif.Tags) -> None:
     tiled = frame.geo is not None or output.pages[0].radar
     rows = max(1, _STRIP_BYTES // (output.width * samples * output.dtype.itemsize))
     rows = _TILE if tiled else min(rows, output.height)
-    predict = output.dtype.kind != "f" and output.dtype.itemsize < 8
+    # ImageJ reads strips alone. It misreads Deflate with a predictor, and in most layouts of
+    # 16-bit colour, which hardly shrinks without one.
+    deflate = tiled or samples == 1 or output.dtype.itemsize != 2
+    predict = tiled and output.dtype.kind != "f" and output.dtype.itemsize < 8
 
     def encoded() -> Iterator[bytes]:
         for pieces in output.planes() if frame.planar else [output.interleaved()]:
-            yield from _deflated(_blocks(pieces, rows, tiled), predict)
+            blocks = _blocks(pieces, rows, tiled)
+            yield from _deflated(blocks, predict) if deflate else (x.tobytes() for x in blocks)
 
     text = {code: tags[code] for code in exif.DESCRIPTIVE if isinstance(tags.get(code), bytes)}
     description = text.pop(exif.Base.ImageDescription, None) or stacks.description(output)
@@ -71,18 +75,21 @@ def _write_page(writer: Any, output: Output, tags: exif.Tags) -> None:
         from ered_onnx._files.tiff import geotiff
 
         extra += geotiff.tags(output, frame.geo)
+    colours, shown = lookup.page_options(output)
+    colours.setdefault(
+        "photometric", "miniswhite" if frame.inverted else _PHOTOMETRIC[frame.colour]
+    )
     size, dots = (output.height, output.width), output.resolution
     segments = encoded()
     writer.write(
         segments,
         shape=size if samples == 1 else (samples, *size) if frame.planar else (*size, samples),
         dtype=output.dtype,
-        photometric="miniswhite" if frame.inverted else _PHOTOMETRIC[frame.colour],
         planarconfig=None if samples == 1 else "separate" if frame.planar else "contig",
         extrasamples=frame.extras or None,
         tile=(_TILE, _TILE) if tiled else None,
         rowsperstrip=None if tiled else rows,
-        compression="zlib",
+        compression="zlib" if deflate else None,
         predictor=predict,
         iccprofile=output.icc,
         resolution=tuple(min(x, 2**32 - 1) for x in dots[:2]) if dots else None,
@@ -90,7 +97,8 @@ def _write_page(writer: Any, output: Output, tags: exif.Tags) -> None:
         description=description,
         software=software,
         metadata=None,
-        extratags=extra,
+        extratags=extra + shown,
+        **colours,
     )
     # tifffile stops at the last segment; whatever makes the pieces must still run to its end.
     next(segments, None)
