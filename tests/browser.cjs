@@ -1,4 +1,4 @@
-// Lends test_examples.py a Playwright page: a JSON line [method, ...arguments] in, a JSON line out.
+// Lends the tests a Playwright page: a JSON line [method, ...arguments] in, a JSON line out.
 //
 //   node browser.cjs CHROMIUM
 
@@ -25,7 +25,31 @@ async function main(executablePath) {
   page.on("filechooser", () => {}); // interception takes a while to start, and a key could beat it
   page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
 
+  const [dialogs, device] = [[], await page.context().newCDPSession(page)];
+  let agrees = true;
+  page.on("dialog", (dialog) => {
+    dialogs.push(dialog.message() || dialog.type());
+    return agrees ? dialog.accept() : dialog.dismiss();
+  });
+
   const extras = {
+    dialogs: () => dialogs.splice(0),
+    agree: (answer) => void (agrees = answer),
+    /** Breaks the connection of so many of the next requests that match. */
+    fail: (pattern, times) => page.route(new RegExp(pattern), (route) => route.abort(), { times }).then(() => {}),
+    /** Drags a finger between two points, each given as fractions of an element's box. */
+    async swipe(selector, from, to) {
+      await device.send("Emulation.setTouchEmulationEnabled", { enabled: true });
+      await page.locator(selector).scrollIntoViewIfNeeded();
+      const box = await page.locator(selector).boundingBox();
+      for (let step = 0; step <= 10; step++) {
+        const [u, v] = from.map((start, axis) => start + ((to[axis] - start) * step) / 10);
+        const touchPoints = [{ x: box.x + u * box.width, y: box.y + v * box.height }];
+        await device.send("Input.dispatchTouchEvent", { type: step ? "touchMove" : "touchStart", touchPoints });
+      }
+      await device.send("Input.dispatchTouchEvent", { type: "touchEnd", touchPoints: [] });
+      await device.send("Emulation.setTouchEmulationEnabled", { enabled: false });
+    },
     requests: () => requests.splice(0),
     errors: () => errors.splice(0),
     key: (key) => page.keyboard.press(key),

@@ -1,12 +1,10 @@
-"""The service gives the command's results and lines, to programs and in headless Chromium."""
+"""The service gives the command's results and lines."""
 
 import gzip
 import io
 import json
-import shutil
 import socket
 import struct
-import subprocess
 import zlib
 from dataclasses import fields
 from urllib.parse import unquote, urlencode
@@ -19,8 +17,7 @@ import schemathesis
 import tifffile
 from PIL import Image, ImageOps
 from schemathesis.specs.openapi.checks import positive_data_acceptance
-from serving import ENDLESS, QUICK, ROOT, encoded, refused, serving, wait_for
-from test_examples import need, need_packages
+from serving import ENDLESS, QUICK, encoded, refused, serving, wait_for
 
 from ered_onnx._cli.restore import command as restore_command
 from ered_onnx._files import registry
@@ -336,70 +333,3 @@ def test_schemathesis_finds_no_fault(server):
                 server.client.delete(response.headers["location"][0])
 
         check()
-
-
-@pytest.fixture
-def page(server):
-    """Calls a method of Playwright's page, or of browser.cjs."""
-    need_packages("web")
-    need(chromium := shutil.which("chromium") or shutil.which("chromium-browser"), "Chromium")
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "encoding": "utf-8"}
-    with subprocess.Popen(["node", ROOT / "tests" / "browser.cjs", chromium], **pipes) as process:
-
-        def call(*words):
-            print(json.dumps(words, default=str), file=process.stdin, flush=True)
-            answer = json.loads(process.stdout.readline())
-            assert "error" not in answer, answer["error"]
-            return answer.get("value")
-
-        yield call
-
-
-def test_the_page_restores_a_dropped_photo(server, page, face, tmp_path):
-    def drop(content, name):
-        file = f"new File([Uint8Array.from({list(content)})], {json.dumps(name)})"
-        script = f"""{{
-            const dataTransfer = new DataTransfer();
-            dataTransfer.items.add({file});
-            document.dispatchEvent(new DragEvent("drop", {{ dataTransfer }}));
-        }}"""
-        page("evaluate", script)
-
-    def restore(task):
-        page("check", f"[value={task}]")
-        page("click", "#restore")
-        return page("textContent", "#error:not(:empty), #status:text-matches('^Restored')")
-
-    page("setDefaultTimeout", 60_000)
-    page("goto", server.url)
-    (exif := Image.Exif())[0x0112] = 6  # held upright, as a phone is
-    photo = encoded(face[:40, :48], "JPEG", exif=exif)
-    drop(photo, HOSTILE)
-    assert restore("sr").startswith("Restored")
-    assert page("textContent", "#name") == HOSTILE
-    assert page("textContent", "#size") == "· 40 × 48 → 80 × 96 pixels"
-    assert page("isVisible", "#psf-image") and page("isVisible", ".viewer-after")
-    assert page("save", tmp_path / "saved").endswith("-restored.jpg")
-    assert (tmp_path / "saved").read_bytes() == server.restore(photo, task="sr").content
-
-    drop(encoded(face[:40, :48], "TIFF"), "scan.tif")
-    assert page("isDisabled", "#save") and restore("denoise").startswith("Restored")
-    assert page("textContent", "#size") == "· 48 × 40 pixels" and page("isHidden", "#psf")
-    assert page("errors") == []
-
-    for worker in (workers := server.workers()):
-        worker.suspend()
-    blockers = [server.job(photo, **QUICK) for _ in workers]
-    page("click", "#restore")
-    page("waitForSelector", "#status:text-matches('^Waiting')")
-    page("click", "#cancel")
-    wait_for(lambda: not server.metric("ered_waiting"))
-    for worker, blocker in zip(workers, blockers, strict=True):
-        worker.resume()
-        server.client.delete(blocker)
-
-    drop(b"no image", HOSTILE)
-    assert restore("deblur").startswith(f"cannot read {HOSTILE}")
-    page("goto", f"{server.url}/docs")
-    assert "integer" in page("textContent", "tr:has(td:text-is('scale'))")
-    assert all(url.removeprefix("blob:").startswith(server.url) for _, url in page("requests"))

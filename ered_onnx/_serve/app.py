@@ -135,7 +135,9 @@ def _job_routes(routes: APIRouter, jobs: Jobs) -> None:
     async def get_result(id: str, request: Request) -> Response:
         """What /v1/restore would have answered: the result, or why there is none."""
         job = jobs.find(id)
-        job.collected |= job.ended.is_set() and request.method == "GET"
+        # A client that asked for previews has yet to fetch them, and deletes the job when it has.
+        is_last = job.ended.is_set() and not job.order.query.previews
+        job.collected |= is_last and request.method == "GET"
         return _result(jobs, job)
 
     @get("psf", binary("A NumPy .npy file.", "application/octet-stream"))

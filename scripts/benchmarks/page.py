@@ -63,6 +63,8 @@ def restore(page: Page, url: str, photo: Path, task: str, folder: Path) -> None:
         raise click.ClickException(error)
     click.echo(" ".join(page("innerText", part) for part in ("#status", "#size", "#findings")))
     screenshot("fitted")
+    if page("isHidden", "#save"):  # nothing was changed
+        return
     page("check", ".viewer-actual")
     screenshot("actual")
     page("uncheck", ".viewer-actual")

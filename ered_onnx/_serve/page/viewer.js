@@ -5,15 +5,15 @@ const MARKUP = `
   <div class="viewer-window" tabindex="0" role="group" aria-label="Before and after">
     <div class="viewer-images"></div>
   </div>
+  <span class="viewer-label" aria-hidden="true"><b>Before</b></span>
+  <span class="viewer-label" aria-hidden="true"><b>After</b></span>
   <div class="viewer-controls">
     <label class="viewer-comparison">
-      Before
+      Divider
       <input class="viewer-split" type="range" step="any" aria-label="Position of the divider">
-      After
     </label>
     <label><input class="viewer-actual" type="checkbox" autocomplete="off"> Actual size</label>
   </div>`;
-const GRIP = 24; // pixels on each side of the divider within which a drag moves it
 
 /** An element that shows `image`, with the image's size in pixels. */
 async function layerOf(image, name, description) {
@@ -44,6 +44,7 @@ export class Viewer {
   #images;
   #split;
   #actual;
+  #divider = Object.assign(document.createElement("div"), { className: "viewer-divider" });
   #shown = 0; // counts the calls of `show`, so that a slow image cannot replace a later one
 
   /** Fills the empty element `root`, which stays hidden until there is something to show. */
@@ -81,7 +82,7 @@ export class Viewer {
     const elements = layers.map((layer) => layer.element);
     if (turn === this.#shown) {
       [...this.#images.children].forEach(release);
-      this.#images.replaceChildren(...elements);
+      this.#images.replaceChildren(...elements, this.#divider);
       this.#root.style.setProperty("--width", layers.at(-1).width);
       this.#root.style.setProperty("--height", layers.at(-1).height);
       this.#root.classList.toggle("viewer-compared", Boolean(after));
@@ -92,6 +93,11 @@ export class Viewer {
       elements.forEach(release);
     }
     return layers.map(({ width, height }) => ({ width, height }));
+  }
+
+  /** Lays `element` over the images, until others are shown. */
+  cover(element) {
+    this.#images.append(element);
   }
 
   clear() {
@@ -108,8 +114,12 @@ export class Viewer {
 
   /** The divider keeps its place in the window while the images scroll beneath it. */
   #placeDivider() {
-    const left = this.#window.scrollLeft + (this.#split.value / 100) * this.#visibleWidth;
-    this.#images.style.setProperty("--split", `${left}px`);
+    const visible = this.#visibleWidth;
+    const divider = (this.#split.value / 100) * visible;
+    const lengths = { visible, divider, split: this.#window.scrollLeft + divider };
+    for (const [name, length] of Object.entries(lengths)) {
+      this.#root.style.setProperty(`--${name}`, `${length}px`);
+    }
   }
 
   /** Keeps the point under the pointer, or else the centre, where it is. */
@@ -131,9 +141,8 @@ export class Viewer {
     const frame = this.#window;
     const { scrollLeft, scrollTop } = frame;
     const across = (event) => event.clientX - frame.getBoundingClientRect().left;
-    const divider = (this.#split.value / 100) * this.#visibleWidth;
     const overflows = frame.scrollWidth > frame.clientWidth || frame.scrollHeight > frame.clientHeight;
-    const pans = overflows && !(this.after && Math.abs(across(start) - divider) <= GRIP);
+    const pans = overflows && start.target !== this.#divider;
     this.#images.setPointerCapture(start.pointerId);
     this.#images.onpointermove = (event) => {
       if (pans) {
