@@ -2,23 +2,27 @@
 
 import pickle
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import onnxruntime as ort
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from onnx import TensorProto, helper, save
 
-from ered_onnx import Denoiser, DeviceError, ModelError, restore
+from ered_onnx import Denoiser, DeviceError, InputError, ModelError, restore
 from ered_onnx._cores import usable_cores
-from ered_onnx._engine import nvidia, runtime, session
-from ered_onnx._engine.device import CPU, CUDA, Device
+from ered_onnx._engine import needs, nvidia, runtime, session
+from ered_onnx._engine.device import CPU, CUDA, PROVIDERS, TENSORRT, Device
 from ered_onnx._engine.failures import DeviceMemoryError, reason
 
 ROOT = Path(__file__).parents[1]
 OURS, FOREIGN = (ROOT / "tests/released/1.0.0" / name for name in ("model.onnx", "foreign.onnx"))
-NO_GPU = nvidia.missing_gpu(Device("cuda"))
+NO_GPU = needs.missing(Device("cuda"))
 needs_the_gpu_wheel_and_no_gpu = pytest.mark.skipif(
     CUDA not in runtime.built_providers() or not NO_GPU, reason="needs the GPU wheel, and no GPU"
 )
@@ -51,12 +55,17 @@ def install_driver(monkeypatch, version=13000, capability=(8, 6), libraries=True
 def gpu(monkeypatch):
     """Runs on the CPU, holds each call to its TensorRT profile, and fails when it is told to."""
     state = SimpleNamespace(opened=[], shapes=[], fault=lambda side: None)
+    state.refusal, state.spoil, state.chains = lambda options: None, lambda result: result, []
 
     class StandIn(runtime.NativeSession):
         def __init__(self, model, options, providers, **more):
             super().__init__(model, options, [CPU], **more)
             self.provider, self.options = providers[0]
-            state.opened += [self.options] if self.provider != CPU else []
+            if self.provider != CPU:
+                if message := state.refusal(self.options):
+                    raise RuntimeError(message)
+                state.opened.append(self.options)
+                state.chains.append([name for name, _ in providers])
 
         def get_providers(self):
             return [self.provider]
@@ -71,19 +80,27 @@ def gpu(monkeypatch):
                     assert np.array_equal(
                         np.clip(array.shape, least[name], most[name]), array.shape
                     )
-            return super().run(names, feeds)
+            results = super().run(names, feeds)
+            return results if self.provider == CPU else list(map(state.spoil, results))
 
     def buffers(stand_in, *_):
         return SimpleNamespace(run=lambda feeds: stand_in.run(None, feeds)[0])
 
     runtime.shared_arena()  # its probe needs a real session
     install_driver(monkeypatch)
-    monkeypatch.setattr(runtime, "built_providers", lambda: [CUDA, session.TENSORRT, CPU])
+    monkeypatch.setattr(runtime, "built_providers", lambda: [CUDA, TENSORRT, CPU])
     monkeypatch.setattr(runtime, "preload_cuda", list)
     monkeypatch.setattr(ort, "cuda_version", "13.0", raising=False)
     monkeypatch.setattr(runtime, "NativeSession", StandIn)
     monkeypatch.setattr(runtime, "BoundBuffers", buffers)
     return state
+
+
+def install_wheel(monkeypatch, kind, openvino=("CPU", "GPU")):
+    """With `gpu`, a build that has only this kind's provider, on a machine with its hardware."""
+    monkeypatch.setattr(runtime, "built_providers", lambda: [PROVIDERS[kind].name, CPU])
+    monkeypatch.setattr(runtime, "openvino_devices", lambda: list(openvino))
+    monkeypatch.setattr(needs, "_AMD_DRIVERS", (ROOT,))
 
 
 def engines(gpu):
@@ -105,6 +122,144 @@ def test_a_gpu_that_opens_and_cannot_convolve_is_passed_over(gpu, face, model):
     automatic = Denoiser(model)
     assert (automatic.device, automatic.provider) == ("cpu", CPU) and "cuDNN" in automatic.fallback
     np.testing.assert_array_equal(automatic(face, 0.1), Denoiser(model, "cpu")(face, 0.1))
+
+
+@pytest.mark.parametrize(
+    ("device", "provider", "options"),
+    [
+        ("coreml", "CoreML", {"ModelFormat": "MLProgram"}),
+        ("CoreML,ModelFormat=NeuralNetwork", "CoreML", {"ModelFormat": "NeuralNetwork"}),
+        ("directml:1", "Dml", {"device_id": "1"}),
+        ("migraphx:2,migraphx_fp16_enable=1", "MIGraphX", {"migraphx_fp16_enable": "1"}),
+        ("openvino", "OpenVINO", {"device_type": "GPU.0", "num_of_threads": "1"}),
+        ("openvino,device_type=AUTO:GPU,CPU", "OpenVINO", {"device_type": "AUTO:GPU,CPU"}),
+        ("cuda,gpu_mem_limit=1024,use_tf32=0", "CUDA", {"gpu_mem_limit": "1024", "use_tf32": "0"}),
+    ],
+)
+def test_a_provider_gets_its_options_in_every_process(gpu, monkeypatch, device, provider, options):
+    install_wheel(monkeypatch, Device.parse(device).kind)
+    denoiser = Denoiser(OURS, device, threads=1)
+    assert pickle.loads(pickle.dumps(denoiser)).device == denoiser.device
+    assert gpu.chains == [[f"{provider}ExecutionProvider", CPU]] * 2
+    assert all(options.items() <= opened.items() for opened in gpu.opened)
+
+
+def test_tensorrts_options_are_its_own_and_have_their_own_engines(gpu, face):
+    for device in ("tensorrt", "tensorrt,trt_fp16_enable=1"):
+        Denoiser(OURS, device)(face, 0.1)
+    plain, half = engines(gpu)
+    assert gpu.chains[-1] == [TENSORRT, CUDA, CPU] and half["trt_fp16_enable"] == "1"
+    assert plain["trt_engine_cache_path"] != half["trt_engine_cache_path"]
+
+
+def test_compiled_graphs_are_kept_apart_for_each_model(gpu, monkeypatch):
+    install_wheel(monkeypatch, "migraphx")
+    for model in (OURS, FOREIGN, OURS):
+        Denoiser(model, "migraphx")
+    first, other, again = (Path(options["migraphx_model_cache_dir"]) for options in gpu.opened)
+    assert first == again != other and first.is_dir()
+
+
+@given(st.text("cudaopenvino:,=1 \n²", max_size=12), st.sampled_from(["", "cuda", "openvino:1,a="]))
+def test_a_devices_name_is_refused_or_read_back_as_it_is_printed(end, start):
+    try:
+        device = Device.parse(start + end)
+    except InputError:
+        return
+    assert Device.parse(str(device)) == device
+
+
+@pytest.mark.parametrize(
+    ("device", "said"),
+    [
+        ("rocm", r"migraphx\[:N\], directml\[:N\], coreml, openvino"),
+        ("coreml:1", "unknown device"),
+        ("cuda:", "unknown device"),
+        ("openvino,CPU", "OPTION=VALUE"),
+        ("auto,device_type=CPU", "takes no options"),
+        ("cuda,device_id=1", "cuda:N"),
+        ("openvino,device_type=", "has no value"),
+    ],
+)
+def test_a_bad_name_is_refused(device, said):
+    with pytest.raises(InputError, match=said):
+        Denoiser(device=device)
+
+
+@pytest.mark.parametrize(
+    ("found", "device", "said"),
+    [
+        (["CPU", "GPU.0", "GPU.1"], "openvino:1", None),
+        (["CPU", "GPU.0", "GPU.1"], "openvino,device_type=GPU", None),
+        (["CPU", "GPU"], "openvino:1", "no GPU.1, only CPU and GPU"),
+        (["CPU", "NPU"], "openvino", "use openvino,device_type=NPU"),
+        ([], "openvino", "does not load"),
+    ],
+)
+def test_openvino_is_asked_for_its_hardware_first(monkeypatch, found, device, said):
+    install_wheel(monkeypatch, "openvino", found)
+    missing = needs.missing(Device.parse(device))
+    assert said in missing if said else missing is None
+
+
+def spoil_a_corner(result):
+    result[..., -1, -1] += 0.01
+    return result
+
+
+@pytest.mark.parametrize("kind", sorted(PROVIDERS.keys() - {"cpu"}))
+@pytest.mark.parametrize(
+    ("model", "spoil"),
+    [(OURS, spoil_a_corner), (FOREIGN, lambda x: x * np.nan), (OURS, lambda x: x[..., :-1])],
+)
+def test_a_device_that_computes_wrongly_is_never_used(gpu, monkeypatch, face, kind, model, spoil):
+    install_wheel(monkeypatch, kind)
+    gpu.spoil = spoil
+    with pytest.raises(DeviceError, match=f"{kind}.*wrong results"):
+        Denoiser(model, kind)(face, 0.1)
+    assert gpu.shapes and all(shape[2:] != face.shape[:2] for shape in gpu.shapes)
+
+
+def test_rounding_passes_the_trial_and_a_fault_fails_the_doctor(gpu, run):
+    gpu.spoil = lambda result: result.astype(np.float16)
+    assert Denoiser(OURS).provider == Denoiser("speckle-net").provider == CUDA
+    gpu.spoil = spoil_a_corner
+    assert "wrong results" in Denoiser("speckle-net").fallback
+    outcome = run("doctor", "--model", OURS)
+    assert outcome.status == 1 and "cuda: it gives wrong results" in outcome.out
+
+
+def test_a_device_takes_one_call_at_a_time_from_all_its_sessions(gpu, monkeypatch, face):
+    install_wheel(monkeypatch, "directml")
+    denoisers, meeting = [Denoiser(OURS, "directml") for _ in range(2)], threading.Barrier(2)
+
+    def wait_for_the_other(result):
+        with pytest.raises(threading.BrokenBarrierError):
+            meeting.wait(0.5)
+        return result
+
+    gpu.spoil = wait_for_the_other
+    with ThreadPoolExecutor(2) as pool:
+        assert len(list(pool.map(lambda denoiser: denoiser(face, 0.1), denoisers))) == 2
+
+
+@pytest.mark.parametrize(
+    ("system", "wheels", "absent"),
+    [
+        ("linux", ["gpu[cuda,cudnn]", "migraphx", "openvino"], "directml"),
+        ("win32", ["gpu[cuda,cudnn]", "directml", "openvino"], "coreml"),
+    ],
+)
+def test_the_doctor_names_the_wheels_of_this_system(monkeypatch, run, system, wheels, absent):
+    monkeypatch.setattr(runtime, "built_providers", lambda: [CPU])
+    monkeypatch.setattr(runtime, "wheel", lambda: "onnxruntime")
+    for module in ("ered_onnx._cli.doctor", "ered_onnx._engine.needs"):
+        monkeypatch.setattr(f"{module}.sys", SimpleNamespace(platform=system))
+    outcome = run("doctor", "--model", OURS)
+    assert outcome.status == 0 and absent not in outcome.out
+    for wheel in wheels:
+        assert f'uninstall onnxruntime, then pip install "onnxruntime-{wheel}"' in outcome.out
+    assert "exists only on" in run("doctor", "--model", OURS, "--device", absent).out
 
 
 @pytest.mark.parametrize(
@@ -140,7 +295,7 @@ def test_tensorrt_is_found_where_pip_puts_it(gpu, monkeypatch, tmp_path):
     (tmp_path / "tensorrt_libs").mkdir()
     monkeypatch.syspath_prepend(tmp_path)
     install_driver(monkeypatch, libraries=lambda name: "cudnn" in name or str(tmp_path) in name)
-    assert Denoiser(OURS, "tensorrt").provider == session.TENSORRT
+    assert Denoiser(OURS, "tensorrt").provider == TENSORRT
 
 
 def test_the_doctor_states_what_the_wheel_needs(gpu, run):
@@ -199,6 +354,21 @@ def test_an_engine_is_sized_from_the_image_and_cached_by_size(gpu, photo, model)
     assert small != large and large.is_dir() and denoiser.sha256[:24] in str(large)
 
 
+def test_a_graph_that_tensorrt_takes_in_parts_runs_without_profiles(gpu, photo):
+    message = (
+        "[ONNXRuntimeError] : 11 : EP_FAIL : User needs to provide all the dynamic shape inputs "
+        "with associated profiles if they want to explicitly set profiles through provider options."
+    )
+    gpu.refusal = lambda options: "trt_profile_max_shapes" in options and message
+    denoiser, on_cpu = Denoiser(OURS, "tensorrt"), Denoiser(OURS, "cpu")
+    for image in (photo[:20, :20], photo[:300, :40]):
+        np.testing.assert_allclose(denoiser(image, 0.1), on_cpu(image, 0.1), atol=1e-5)
+    assert gpu.shapes[-1] == (1, 3, 300, 40) and gpu.opened[-1]["trt_engine_cache_enable"]
+    gpu.refusal = lambda options: "trt_profile_max_shapes" in options and "another fault"
+    with pytest.raises(DeviceError, match="another fault"):
+        Denoiser(OURS, "tensorrt")(photo[:20, :20], 0.1)
+
+
 def test_the_radar_model_has_a_profile_for_each_input(gpu):
     Denoiser("speckle-net", "tensorrt")._network().despeckle(np.zeros((8, 8)), 1, (0, 0))
     assert profile(engines(gpu)[0], "max")["correlation"] == [1, 2]
@@ -222,7 +392,7 @@ def test_all_the_calls_of_a_job_have_one_shape(gpu, photo, task, how):
     assert len(set(gpu.shapes)) == 1
 
 
-@pytest.mark.parametrize(("precision", "tf32"), [("auto", 1), ("full", 0)])
+@pytest.mark.parametrize(("precision", "tf32"), [("auto", "1"), ("full", "0")])
 def test_full_precision_turns_tf32_off(gpu, precision, tf32):
     Denoiser(OURS, "cuda", precision=precision)
     assert [options["use_tf32"] for options in gpu.opened] == [tf32]

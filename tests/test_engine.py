@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper, numpy_helper
 
 from ered_onnx import Denoiser, ModelError, ModelHints, ModelInfo, degrade, psnr, restore
-from ered_onnx._engine import prepare, processor, runtime
+from ered_onnx._engine import prepare, processor, runtime, verdicts
 from ered_onnx._engine.catalogue import shipped_models
 from ered_onnx._engine.network import Network
 from ered_onnx._engine.session import Session
@@ -67,7 +67,7 @@ def test_int8_is_used_where_a_trial_finds_it_right_and_faster(
 
     monkeypatch.setenv("ERED_ONNX_CACHE", str(tmp_path))
     monkeypatch.setattr(processor, "has_vnni", lambda: False)
-    monkeypatch.setattr(processor, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(verdicts, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     monkeypatch.setattr(Network, "_open", form)
     for _ in range(2):
         result = Denoiser("photo-net", "cpu")._network().denoise(face, 0.2, True)

@@ -32,6 +32,10 @@ class DeviceMemoryError(DeviceError):
         return f"{self.device}: {self.cause}; try a smaller --tile"
 
 
+class WrongResultError(DeviceError):
+    """A device runs the model, and does not give the CPU's result."""
+
+
 def reason(error: Exception) -> str:
     """The message without its source locations and C++ signatures, cut between words."""
     text = " ".join(str(error).split())
@@ -41,6 +45,7 @@ def reason(error: Exception) -> str:
 
 
 def lack_of_memory(error: Exception, device: object) -> DeviceMemoryError | None:
+    """The error to raise in place of this one if memory ran out, and otherwise None."""
     if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
         return DeviceMemoryError("out of memory", str(device))
     if _NO_ENGINE.search(str(error)):

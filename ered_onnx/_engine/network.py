@@ -1,15 +1,17 @@
 """One model file, as a function of images of any size, colour and noise level."""
 
+import hashlib
 import math
 import threading
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from ered_onnx._cores import cores_are_shared, usable_cores
-from ered_onnx._engine import contract, prepare, processor, runtime, tensorrt
+from ered_onnx._engine import contract, prepare, processor, runtime, tensorrt, trial
 from ered_onnx._engine.cache import cache_folder
 from ered_onnx._engine.catalogue import shipped_int8
 from ered_onnx._engine.contract import Calibration, ModelInfo
@@ -25,7 +27,6 @@ from ered_onnx.errors import DeviceError, ModelError
 # Noise below a model's range is raised into it by multiplying the contrast, by at most this. For
 # weaker noise still, only a share of the model's change is applied.
 MOST_GAIN = 1.5
-_TRIAL_SIDE = 64
 
 
 class Network:
@@ -37,7 +38,8 @@ class Network:
     def __init__(
         self, path: Path, device: str, threads: int | None, reduced: bool, hints: ModelHints | None
     ) -> None:
-        self.name, self._device, self._threads = path.name, device, threads
+        self.name, self._device, self._hints = path.name, device, hints
+        self.threads, self.reduced = threads, reduced
         self._on_tensorrt = Device.parse(device).kind == "tensorrt"
         self.file = ModelFile(path)
         self.sha256 = self.file.sha256
@@ -47,6 +49,7 @@ class Network:
         self._engine_side = 0
         self._lock = threading.Lock()
         self._foreign: ForeignModel | None = None
+        self._trial: trial.Trial | None = None
         try:
             self.info = self._describe(path, hints)
             self.content = b"" if self._foreign else self.file.whole()
@@ -63,9 +66,15 @@ class Network:
         # On the CPU, each form of the graph waits until a call needs it.
         self.provider = CPU if device == "cpu" else self._try_device()
 
+    def on_cpu(self) -> "Network":
+        """The same model with the same settings, opened anew on the CPU."""
+        return Network(self.file.path, "cpu", self.threads, self.reduced, self._hints)
+
     def _describe(self, path: Path, hints: ModelHints | None) -> ModelInfo:
-        """Read the metadata, or probe the graph. On the CPU, so that a fault of the model is
-        never taken for one of the device."""
+        """Read the model's metadata, or else probe its graph.
+
+        That is done on the CPU, so that a fault of the model is never taken for one of the device.
+        """
         if path.suffix.lower() in (".pth", ".pt", ".ckpt", ".safetensors"):
             raise ModelError("it is a checkpoint; convert it with ered-onnx export")
         info = ModelInfo.from_metadata(Session(path, threads=1, optimise=False).metadata)
@@ -73,7 +82,7 @@ class Network:
             raise ModelError("it describes itself, so the --model-… options do not apply")
         if info:
             return info
-        session = Session(path, threads=self._threads)
+        session = Session(path, threads=self.threads)
         self._foreign = ForeignModel(session, hints or ModelHints())
         if self._device != "cpu":
             self._foreign.execute = self._execute
@@ -90,51 +99,72 @@ class Network:
         )
 
     def _try_device(self) -> str:
-        """Make a call, since cuDNN is loaded only by the first one, and return the provider."""
-        if self._on_tensorrt:  # where a call would build an engine that no image uses
-            return self._open(False, 0, self._threads).provider
-        batch = np.full((1, self.info.channels, _TRIAL_SIDE, _TRIAL_SIDE), 0.5, np.float32)
+        """Open the device, which must pass the trial call, and return its provider."""
+        planes, sigma = trial.scene(self.info, *trial.SIDES)
         speckle = self.info.noise == "log-speckle"
-        extra = {contract.CORRELATION: np.zeros((1, 2), np.float32)} if speckle else {}
-        try:
-            self._run(batch, self.info.sigma_max / 255, False, **extra)
-        except ModelError as error:
-            raise DeviceError(f"cannot use {self._device}: {error}") from error
-        except DeviceMemoryError as error:
-            raise DeviceError(f"cannot use {self._device}: {error.cause}") from error
-        return self._sessions[False, self._threads].provider
+        extra = {contract.CORRELATION: np.full((1, 2), 0.2, np.float32)} if speckle else {}
+        self._run(planes[None], sigma, False, **extra)  # the CPU's answer, which `_execute` keeps
+        if self._on_tensorrt:  # each engine is tried when it is built, and no image needs one yet
+            return self._open_device({}).provider
+        return self._session(False, 0, self.threads).provider
 
     def _free_shapes(self, side: int, batch: int) -> tensorrt.Shapes:
+        """The shape of each input that is not fixed, for square images of this side."""
         if self._foreign:
             return self._foreign.free_shapes(side)
         shapes = {contract.IMAGE: (batch, self.info.channels, side, side), contract.SIGMA: (batch,)}
         speckle = self.info.noise == "log-speckle"
         return {**shapes, contract.CORRELATION: (batch, 2)} if speckle else shapes
 
-    def _open(self, quantised: bool, side: int, threads: int | None) -> Session:
-        """`side` is the largest that TensorRT's engine must take. With 0, none is built."""
+    def _open_device(self, options: Mapping[str, object]) -> Session:
+        """Open the plain graph on the device, with these further options for its provider."""
         graph = self.file.path if self._foreign else self.content
-        engine = None
+        return Session(graph, self._device, threads=self.threads, options=options, tf32=self._tf32)
+
+    def _compiled_folder(self) -> Path:
+        """Where the device keeps what it compiles, apart for each model and each set of options."""
+        device = Device.parse(self._device)
+        options = hashlib.sha256(repr(device.options).encode()).hexdigest()[:8]
+        name = f"{self.file.digest[:24]}-{runtime.VERSION}"
+        return cache_folder(device.kind) / (f"{name}-{options}" if device.options else name)
+
+    def _open_engine(self, side: int) -> Session:
+        """Open TensorRT with an engine for sides up to `side`, or else with one that grows."""
+        # Our own graphs pad an image themselves, and a grey one takes colours as a batch.
+        smallest = self._free_shapes(self.info.size_multiple if self._foreign else 1, 1)
+        batch = 3 // self.info.channels if self.info.noise == "gaussian" else 1
+        options = partial(tensorrt.engine_options, self._compiled_folder(), side)
+        try:
+            return self._open_device(options(smallest, self._free_shapes(side, batch)))
+        except DeviceError as error:
+            if not tensorrt.refuses_profiles(error):
+                raise
+        return self._open_device(options({}, {}))
+
+    def _open(self, quantised: bool, side: int, threads: int | None) -> Session:
+        """Open a session: of a faster graph on the CPU, and elsewhere one that passes the trial.
+
+        `side` is the largest that TensorRT's engine must take.
+        """
         if quantised and self._int8_graph:
-            graph = self._int8_graph
-        elif self._device == "cpu":
+            return Session(self._int8_graph, threads=threads)
+        if self._trial is None:
             calibration = prepare.MEASURED if self.despeckles_quantised else self._calibration
             graph = prepare.prepared(
                 self.content, self.file.digest, calibration if quantised else None
             )
-        elif self._on_tensorrt:
-            # Our own graphs pad an image themselves, and a grey one takes colours as a batch.
-            smallest = self._free_shapes(self.info.size_multiple if self._foreign else 1, 1)
-            batch = 3 // self.info.channels if self.info.noise == "gaussian" else 1
-            shapes = (smallest, self._free_shapes(side, batch)) if side else ({}, {})
-            folder = cache_folder("tensorrt") / f"{self.file.digest[:24]}-{runtime.VERSION}"
-            engine = tensorrt.engine_options(folder, side, *shapes)
-        return Session(graph, self._device, threads=threads, engine=engine, tf32=self._tf32)
+            return Session(graph, threads=threads)
+        options = {}
+        if name := Device.parse(self._device).provider.cache_option:
+            with suppress(OSError):  # without a cache, each start pays again
+                self._compiled_folder().mkdir(parents=True, exist_ok=True)
+                options[name] = str(self._compiled_folder())
+        session = self._open_engine(side) if self._on_tensorrt else self._open_device(options)
+        self._trial.check(session, self._device)
+        return session
 
-    def _execute(self, feeds: Mapping[str, Array], quantised: bool = False) -> Array:
-        side, threads = tensorrt.engine_side(feeds) if self._on_tensorrt else 0, self._threads
-        if threads is None and self._device == "cpu" and cores_are_shared():
-            threads = max(usable_cores() - 1, 1)  # another tile's thread has the last core
+    def _session(self, quantised: bool, side: int, threads: int | None) -> Session:
+        """The session that `_open` gives, opened only if none that is kept will do."""
         with self._lock:
             if side > self._engine_side:
                 self._sessions.clear()  # first, so that the larger engine has its memory
@@ -142,6 +172,18 @@ class Network:
             if session is None or (session.inherited and self._device == "cpu"):
                 session = self._sessions[quantised, threads] = self._open(quantised, side, threads)
                 self._engine_side = side
+            return session
+
+    def _execute(self, feeds: Mapping[str, Array], quantised: bool = False) -> Array:
+        """Run the graph in the session that suits this call."""
+        if self._device != "cpu" and self._trial is None:  # the first call is the trial's
+            cpu = Session(self.file.path, threads=self.threads, optimise=False)
+            self._trial = trial.Trial(feeds, cpu, self.info)
+            return self._trial.expected
+        side, threads = tensorrt.engine_side(feeds) if self._on_tensorrt else 0, self.threads
+        if threads is None and self._device == "cpu" and cores_are_shared():
+            threads = max(usable_cores() - 1, 1)  # another tile's thread has the last core
+        session = self._session(quantised, side, threads)
         try:
             return session.run(feeds)
         except DeviceMemoryError:

@@ -1,8 +1,4 @@
-"""What the installed ONNX Runtime needs of NVIDIA's software, and whether it is there.
-
-ONNX Runtime reports a missing library through its process-wide logger and then carries on without
-the GPU. So each need is checked here first, and its loader is never left to fail.
-"""
+"""What the installed ONNX Runtime needs of NVIDIA's software, and whether it is there."""
 
 import ctypes
 import sys
@@ -12,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ered_onnx._engine import runtime
-from ered_onnx._engine.device import CUDA, TENSORRT, Device
+from ered_onnx._engine.device import CUDA, Device
 
 _CUDNN, _TENSORRT = 9, 10
 _CAPABILITY = (75, 76)  # CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR and _MINOR
@@ -85,9 +81,6 @@ def _too_old(driver: Any, index: int) -> str | None:
 
 def missing_gpu(device: Device) -> str | None:
     """Why `device` cannot start, as far as that shows without loading CUDA's large libraries."""
-    provider = TENSORRT if device.kind == "tensorrt" else CUDA
-    if provider not in runtime.built_providers():
-        return f"this build of ONNX Runtime has no {provider}"
     driver = _library("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     if driver is None:
         return "no NVIDIA driver is installed"

@@ -33,6 +33,19 @@ def built_providers() -> list[str]:
     return list(ort.get_available_providers())
 
 
+def wheel() -> str:
+    """The name of the installed package, such as onnxruntime-gpu."""
+    return getattr(ort, "package_name", "") or "onnxruntime"
+
+
+def openvino_devices() -> list[str]:
+    """The hardware that OpenVINO finds, such as CPU and GPU.1. Empty if it does not load."""
+    try:
+        return list(ort.capi._pybind_state.get_available_openvino_device_ids())
+    except Exception:  # ONNX Runtime's exceptions have no narrower common base
+        return []
+
+
 def cuda_major() -> int:
     """The major version of CUDA that the wheel was built for, or 0 if it does not say."""
     major = str(getattr(ort, "cuda_version", "")).partition(".")[0]
@@ -84,7 +97,7 @@ def _options(threads: int | None, optimise: bool, shared: bool) -> ort.SessionOp
     # Threads may spin between two nodes, but not while NumPy takes its turn.
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.add_session_config_entry("session.use_env_allocators", str(int(shared)))
-    options.enable_mem_pattern = False  # it would keep a further block for each shape
+    options.enable_mem_pattern = False  # it keeps a block for each shape, and DirectML forbids it
     if not optimise:
         options.graph_optimization_level = ort.GraphOptimizationLevel.ORT_DISABLE_ALL
     return options
@@ -101,7 +114,10 @@ def open_session(
 
 
 def _host_has_an_arena() -> bool:
-    """No call tells that. But a session without an arena cannot be asked to shrink one."""
+    """Whether the host program has registered a shared arena.
+
+    No call tells that. But a session without an arena cannot be asked to shrink one.
+    """
     options, shrinking = _options(1, False, shared=True), ort.RunOptions()
     options.enable_cpu_mem_arena, shrinking.log_severity_level = False, _FATAL_ONLY
     # The second entry is refused in any case, so an arena that is found is not really shrunk.

@@ -13,6 +13,14 @@ Shapes = Mapping[str, tuple[int, ...]]
 _STEP = 256
 
 
+def refuses_profiles(error: Exception) -> bool:
+    """Whether a session failed because profiles were given for only some inputs.
+
+    That is so when TensorRT takes a graph in parts: each has inputs that we cannot know of.
+    """
+    return "associated profiles" in str(error)
+
+
 def engine_side(feeds: Mapping[str, Array]) -> int:
     """The largest side of the smallest engine that takes these inputs."""
     side = max(max(array.shape, default=1) for array in feeds.values())
@@ -20,9 +28,10 @@ def engine_side(feeds: Mapping[str, Array]) -> int:
 
 
 def engine_options(folder: Path, side: int, smallest: Shapes, largest: Shapes) -> dict[str, Any]:
-    """`folder` is the model's own: TensorRT does not notice by itself when weights change.
+    """The provider's options for an engine that takes these shapes, and is kept in `folder`.
 
-    With no shapes, opening a session builds an engine only if all the graph's sides are fixed.
+    The folder is the model's own: TensorRT does not notice by itself when weights change. With no
+    shapes, it builds an engine at the first call, and again for any shape beyond those it has seen.
     """
     engines = folder / str(side if largest else 0)
     options: dict[str, Any] = {
