@@ -19,7 +19,7 @@ class Penalty:
 
     @classmethod
     def of(cls, weight: float, smoothness: float, chroma: float, colour: bool) -> "Penalty":
-        """In Python's floats, which widen no array."""
+        """Make a penalty from a stage's numbers, as Python's floats, which widen no array."""
         factor = float(chroma) if colour and chroma != 1 else None
         return cls(float(weight), float(smoothness), factor)
 
@@ -29,8 +29,12 @@ class Penalty:
         return not self.smoothness and self.chroma is None
 
     @property
-    def largest_eigenvalue(self) -> float:
+    def largest_eigenvalue(self) -> Tensor:
         return (self.weight + 8 * self.smoothness) * max(self.chroma or 1, 1)
+
+    def as_weight(self, share: float) -> "Penalty":
+        """Return a diagonal penalty, with `share` times the smoothness added to its weight."""
+        return Penalty(self.weight + share * self.smoothness)
 
     def scaled(self, factor: float) -> "Penalty":
         return Penalty(self.weight * factor, self.smoothness * factor, self.chroma)
@@ -40,7 +44,7 @@ class Penalty:
         return planes if self.chroma is None else xp.concat([planes, planes[1:]], 0)
 
     def gradient(self, d: Array, periodic: bool) -> Array:
-        """Pd. With `periodic`, the differences in ∇ wrap around the borders."""
+        """Return Pd, half the penalty's gradient. With `periodic`, ∇ wraps around the borders."""
         if self.chroma is not None:
             d = self.chroma * d + (1 - self.chroma) * d.mean(0)
         result = self.weight * d

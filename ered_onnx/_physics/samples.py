@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ered_onnx._arrays import NUMPY, Arrays, Tensor
 from ered_onnx._types import Array
 from ered_onnx.likelihoods import Gaussian, Likelihood
 
@@ -26,7 +27,7 @@ class Samples:
     def with_holes(
         cls, observed: Array, valid: Array | None, likelihood: Likelihood = LEAST_SQUARES
     ) -> "Samples":
-        """`valid` marks the observed samples, or the observed pixels of an H×W×3 image."""
+        """Make samples of which only the `valid` count. It may mark whole pixels of H×W×3."""
         if valid is None or valid.all():
             return cls(observed, likelihood)
         return cls(observed, likelihood, valid if valid.ndim == observed.ndim else valid[..., None])
@@ -38,7 +39,7 @@ class Samples:
         return self.likelihood is LEAST_SQUARES and unweighted and self.clipped is None
 
     def rearranged(self, move: Callable[[Array], Array]) -> "Samples":
-        """The same, with each array cut or laid out by `move`."""
+        """Return these samples with each of their arrays cut or laid out by `move`."""
         arrays = (self.observed, self.weights, self.clipped)
         observed, weights, clipped = (None if x is None else move(x) for x in arrays)
         assert observed is not None
@@ -56,27 +57,32 @@ class Samples:
     def gradient(self, z: Array) -> Array:
         return self._weighted(self.likelihood.gradient(self._counted(z), self.observed))
 
-    def prox(self, weight: float) -> Callable[[Array], Array]:
-        """From a point to the z that minimises value(z) + weight/2 · ‖z − point‖²."""
-        each = weight if self.weights is None else weight / self._positive_weights()
+    def prox(self, weight: Tensor, xp: Arrays = NUMPY) -> Callable[[Tensor], Tensor]:
+        """Return the function from a point to the z that minimises value(z) + weight/2‖z − point‖².
+
+        Only least squares works on other arrays than NumPy's.
+        """
+        each = weight
+        if self.weights is not None:
+            # Above 0 in a hole too, so that no formula meets infinity.
+            each = weight / xp.maximum(self._real_weights(), 1e-10)
 
         # Least squares moves each sample by a fixed share of its residual.
         share = 1 / (1 + each) if self.likelihood is LEAST_SQUARES else None
 
-        def nearest(point: Array) -> Array:
+        def nearest(point: Tensor) -> Tensor:
             if share is None:
                 z = self.likelihood.prox(point, self.observed, each)
             else:
                 z = self.observed - point
                 z *= share
                 z += point
-            if self.clipped is not None:
-                np.maximum(z, point, out=z, where=self.clipped)
-            return z
+            return z if self.clipped is None else xp.where(self.clipped, xp.maximum(z, point), z)
 
         return nearest
 
-    def _positive_weights(self) -> Array:
-        """Above 0 in a hole too, so that no formula meets infinity."""
-        assert self.weights is not None
-        return np.maximum(self.weights, 1e-10, dtype=self.observed.real.dtype)
+    def _real_weights(self) -> Tensor:
+        """Return the weights in the precision of the samples, a mask as zeros and ones."""
+        if not isinstance(self.weights, np.ndarray):
+            return self.weights
+        return self.weights.astype(self.observed.real.dtype, copy=False)

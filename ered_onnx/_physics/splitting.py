@@ -4,14 +4,16 @@ It minimises Σ ℓ(Au, y) + ½(x − point)ᵀP(x − point), where u = g⁻¹(
 Splitting off z = Au leaves the likelihood's prox for each sample, and the operator's linear solve
 for u. Where there is a curve g or a lower bound on x, a second split gives each pixel of x a
 formula too. The loop is in Douglas and Rachford's form: it keeps each split variable minus its
-scaled multiplier.
+scaled multiplier. It is written against `Arrays`, so bundles run it too.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ered_onnx._arrays import NUMPY, Arrays, Tensor
 from ered_onnx._cores import side_by_side
 from ered_onnx._physics.linear import Padded
 from ered_onnx._physics.penalty import Penalty
@@ -41,9 +43,12 @@ class Curve(Protocol):
 
 
 class Pixels(NamedTuple):
-    """What the second split handles."""
+    """The curve and the bound on each pixel of x, which ADMM's second split handles."""
 
-    curve: Curve
+    #: From x to its light g⁻¹(x) and the derivative of that.
+    tangent: Callable[[Tensor], tuple[Tensor, Tensor]]
+    #: Whether g is the identity.
+    linear: bool
     #: The lower bound on x: a number, or planes.
     lowest: Array | float
 
@@ -51,13 +56,15 @@ class Pixels(NamedTuple):
 class State(NamedTuple):
     """Where ADMM starts or has ended: the planes of x, z = Au, and z's Lagrange multiplier."""
 
-    x: Array
-    z: Array
-    multiplier: Array
+    x: Tensor
+    z: Tensor
+    multiplier: Tensor
 
 
 @dataclass(frozen=True)
 class Effort:
+    """How long ADMM runs, and with which step sizes."""
+
     iterations: int
     #: ADMM's ρ for z = Au. A low one lets clipped and unobserved samples move quickly.
     rho_data: float
@@ -67,6 +74,18 @@ class Effort:
     tolerance: float = 0.0
     #: The slope of g⁻¹ counts as at least this, or a pixel near black would be slow to leave it.
     least_slope: float = 1e-6
+    #: The factor on both ρ.
+    factor: Tensor = 1.0
+
+    def for_slope(self, xp: Arrays, log_slope: Tensor) -> "Effort":
+        """Return this effort for an image in which the logarithm of g⁻¹'s slope has this mean."""
+        return replace(self, factor=xp.exp(-2 * _RHO_EXPONENT * log_slope))
+
+
+#: The efforts of `fast` behind a blur: in its first data step, which starts far off and is the
+#: worst conditioned, and in the later ones. The first pair has no curve or bound, only clipping.
+CLIPPED_EFFORTS = Effort(14, 0.015, 1), Effort(5, 0.2, 1)
+PIXELWISE_EFFORTS = Effort(14, 0.05, 5), Effort(7, 0.25, 3)
 
 
 def split(
@@ -81,7 +100,8 @@ def split(
     """Run ADMM from `start`. Channels that nothing ties together are solved side by side."""
     parts = operator.channels(len(point))
     if pixels is None or penalty.chroma is not None or len(parts) == 1:
-        return _admm(operator, samples, pixels, point, penalty, start, effort)
+        effort = _for_image(effort, pixels, point)
+        return admm(NUMPY, operator, samples, pixels, point, penalty, start, effort)
 
     result = State(*map(np.empty_like, start))
 
@@ -89,11 +109,10 @@ def split(
         def cut(planes: Array) -> Array:
             return planes[channel[1]] if len(planes) > 1 else planes
 
-        own = Pixels(
-            pixels.curve, cut(np.atleast_3d(pixels.lowest).astype(point.dtype, copy=False))
-        )
-        arguments = (own, cut(point), penalty, State(*map(cut, start)), effort)
-        ended = _admm(channel[0], samples.rearranged(cut), *arguments)
+        lowest = cut(np.atleast_3d(pixels.lowest).astype(point.dtype, copy=False))
+        own, near = pixels._replace(lowest=lowest), cut(point)
+        arguments = (own, near, penalty, State(*map(cut, start)), _for_image(effort, own, near))
+        ended = admm(NUMPY, channel[0], samples.rearranged(cut), *arguments)
         for whole, part in zip(result, ended, strict=True):
             whole[channel[1]] = part
 
@@ -101,57 +120,84 @@ def split(
     return result
 
 
-def _admm(
+def _for_image(effort: Effort, pixels: Pixels | None, planes: Array) -> Effort:
+    """Adapt an effort to the curve's slopes in these planes."""
+    if pixels is None:
+        return effort
+    slopes = np.maximum(pixels.tangent(planes[:, ::4, ::4])[1], effort.least_slope)
+    effort = effort.for_slope(NUMPY, np.log(slopes).mean())
+    return replace(effort, factor=float(effort.factor))
+
+
+def admm(
+    xp: Arrays,
     operator: Padded,
     samples: Samples,
     pixels: Pixels | None,
-    point: Array,
+    point: Tensor,
     penalty: Penalty,
     start: State,
     effort: Effort,
 ) -> State:
-    x, rho = start.x, effort.rho_data
+    """Run ADMM from `start`, on C×H×W planes. A graph needs `pixels`, and no tolerance."""
+    rho = effort.rho_data * effort.factor
+    prox, z_state = samples.prox(rho, xp), start.z - start.multiplier / rho
     if pixels is None:
         # u is x, so the solve takes the penalty itself, and finds the change from the point.
         solve, blurred_point = operator.solver(penalty.scaled(1 / rho)), operator.forward(point)
+        pixel_state: tuple[Tensor, ...] = ()
     else:
-        usual_slope = np.maximum(pixels.curve.tangent(point[:, ::4, ::4])[1], effort.least_slope)
-        factor = float(np.exp(-2 * _RHO_EXPONENT * np.log(usual_slope).mean()))
-        rho, rho_image = rho * factor, effort.rho_image * factor * penalty.weight
+        rho_image = effort.rho_image * effort.factor * penalty.weight
         solve = operator.solver(Penalty(rho_image / rho))
-        light, slope = pixels.curve.tangent(x)
-        u_state = light + operator.adjoint(start.multiplier) / rho_image
-    prox, z_state = samples.prox(rho), start.z - start.multiplier / rho
-    for iteration in range(effort.iterations):
+        u_state = pixels.tangent(start.x)[0] + operator.adjoint(start.multiplier) / rho_image
+        pixel_state = (start.x, u_state)
+    change: Callable[[], Tensor]
+    moved: Tensor = None
+
+    def iteration(
+        _: Tensor, blurred: Tensor, z_state: Tensor, *pixel_state: Tensor
+    ) -> list[Tensor]:
+        nonlocal change, moved
         z = prox(z_state)
-        reflected = 2 * z - z_state
         if pixels is None:
-            blurred, u = solve(None, reflected - blurred_point)
+            blurred, change = solve(None, 2 * z - z_state - blurred_point)
             blurred = blurred + blurred_point
         else:
-            light, slope = pixels.curve.tangent(x) if iteration else (light, slope)
-            blurred, u = solve(2 * light - u_state, reflected)
+            x, u_state = pixel_state
+            light, slope = pixels.tangent(x)
+            blurred, u = solve(2 * light - u_state, 2 * z - z_state)
             u_state += _RELAXATION * (u() - light)
             for step in range(1 if penalty.diagonal else _COUPLED_STEPS):
-                light, slope = pixels.curve.tangent(x) if step else (light, slope)
+                light, slope = pixels.tangent(x) if step else (light, slope)
                 # A Gauss-Newton step on ½(x − point)ᵀP(x − point) + ρ/2 (g⁻¹(x) − u_state)².
-                slope = np.maximum(slope, effort.least_slope)
+                slope = xp.maximum(slope, effort.least_slope)
                 gain = rho_image * slope
                 move = penalty.gradient(point - x, operator.periodic) + gain * (u_state - light)
                 move /= penalty.largest_eigenvalue + gain * slope
-                if not pixels.curve.linear:
-                    longest = _LONGEST_STEP * np.maximum(x, 1)
-                    np.minimum(np.maximum(move, -longest, out=move), longest, out=move)
-                x = np.maximum(x + move, pixels.lowest)
-        z = blurred - z
-        z_state += _RELAXATION * z
-        if effort.tolerance and iteration > 1 and np.mean(abs(z) ** 2) < effort.tolerance**2:
-            break
-    return State(point + u() if pixels is None else x, blurred, rho * (prox(z_state) - z_state))
+                if not pixels.linear:
+                    longest = _LONGEST_STEP * xp.maximum(x, 1)
+                    move = xp.minimum(xp.maximum(move, -longest), longest)
+                x = xp.maximum(x + move, pixels.lowest)
+            pixel_state = (x, u_state)
+        moved = blurred - z
+        z_state += _RELAXATION * moved
+        return [blurred, z_state, *pixel_state]
+
+    state = [start.z, z_state, *pixel_state]
+    if effort.tolerance:
+        for turn in range(effort.iterations):
+            state = iteration(turn, *state)
+            if turn > 1 and np.mean(abs(moved) ** 2) < effort.tolerance**2:
+                break
+    else:
+        state = xp.loop(effort.iterations, iteration, *state)
+    blurred, z_state = state[:2]
+    x = point + change() if pixels is None else state[2]
+    return State(x, blurred, rho * (prox(z_state) - z_state))
 
 
 def until_converged(penalty: Penalty, squared_norm: float, tolerance: float, most: int) -> Effort:
-    """An effort for a likelihood whose curvature is about 1, where none has been tuned."""
+    """Choose an effort that runs to a tolerance, for a likelihood whose curvature is about 1."""
     relative = (penalty.weight + penalty.smoothness) / squared_norm
     rho = float(np.clip(relative**0.5, 0.03, 1))
     return Effort(most, rho, tolerance=tolerance * squared_norm**0.5)

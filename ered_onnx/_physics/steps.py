@@ -1,48 +1,45 @@
 """The data steps of `fast` that need ADMM: where each starts, and how long it runs."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ered_onnx._physics.data_term import DataTerm
 from ered_onnx._physics.filters import smoothed
 from ered_onnx._physics.penalty import Penalty
 from ered_onnx._physics.splitting import State, until_converged
 from ered_onnx._types import Array
 
-if TYPE_CHECKING:
-    from ered_onnx._physics.problem import Problem
-
 _GOOD_ENOUGH = (1e-4, 40)  # ADMM's tolerance, and its most iterations
-_FITTED = 0.05  # the weight of a prox that all but fits the trusted samples
+FITTED = 0.05  # the weight of a prox that all but fits the trusted samples
 # With a formula for each pixel, this many times the smoothness is added to the weight in its place:
 # in the first step of `fast`, and in the later ones.
-_SMOOTHNESS_AS_WEIGHT = (6, 1.5)
-_INITIAL_PENALTY = 4  # times the first step's, for the solution from which ADMM starts
+SMOOTHNESS_AS_WEIGHT = (6, 1.5)
+INITIAL_PENALTY = 4  # times the first step's, for the solution from which ADMM starts
 
 
 class Steps:
-    """The data steps of one run of `fast`. Each is `Problem.prox` in a few iterations of ADMM.
+    """The data steps of one run of `fast`. Each is `DataTerm.prox` in a few iterations of ADMM.
 
     `first_guess` comes first, and each `prox` goes on from the step before it. A smoothness or a
     chroma that would be slow to honour is left out, or replaced by a larger weight.
     """
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: DataTerm) -> None:
         self._problem, self._padded = problem, problem.operator.padded
         self._state: State | None = None
         self._ndim = 0  # of x
 
     def initial(self, weight: float, smoothness: float, chroma: float) -> Array:
         """A smooth least-squares solution."""
-        more = _INITIAL_PENALTY
+        more = INITIAL_PENALTY
         fit = self._problem.least_squares().first_guess(more * weight, more * smoothness, chroma)
         return self._problem.encoded(fit)
 
     def first_guess(
         self, weight: float, smoothness: float, chroma: float, initial: Array | None = None
     ) -> Array:
-        """`initial` saves working out `self.initial` again for the same observation."""
+        """Take the first data step. `initial` is the result of `self.initial`, if it is known."""
         problem, padded, numbers = self._problem, self._padded, (weight, smoothness, chroma)
         if problem.pointwise:
             return problem.start()
@@ -53,7 +50,7 @@ class Steps:
             initial = self.initial(*numbers) if initial is None else initial
             x, z, multiplier = problem.cold(padded.latent(initial).clip(0, problem.brightest))
             del initial
-            x, z = smoothed(x, 2), problem.padded_samples.prox(_FITTED)(z)
+            x, z = smoothed(x, 2), problem.padded_samples.prox(FITTED)(z)
             start = State(x, z, multiplier)
         else:
             x = problem.least_squares().first_guess(*numbers)
@@ -83,10 +80,12 @@ class Steps:
         return State(x, z, inside * (padded.measured(observed) - z))
 
     def _step(self, near: Array, numbers: Sequence[float], start: State, later: int) -> Array:
-        """`near` is the point, as padded planes."""
+        """Run ADMM for one data step towards `near`, which is the point as padded planes."""
         problem, (weight, smoothness, chroma), self._state = self._problem, numbers, None
         if problem.pixelwise:
-            penalty = Penalty(float(weight + _SMOOTHNESS_AS_WEIGHT[later] * smoothness))
+            penalty = Penalty(float(weight), float(smoothness)).as_weight(
+                SMOOTHNESS_AS_WEIGHT[later]
+            )
         else:
             colour = self._ndim == 3 and problem.operator.takes_chroma
             penalty = Penalty.of(weight, smoothness, chroma, colour)

@@ -60,11 +60,13 @@ class PaddedBlur:
         return fourier.inverse(self._xp, self._torus.blurred(planes), self._torus.coarse)
 
     def adjoint(self, measured: Array) -> Array:
-        spectrum = self._torus.unsample(self._spectrum(measured), self._conjugate)
+        spectrum = self._torus.unsample(
+            self._spectrum(measured, self._torus.coarse), self._conjugate
+        )
         return fourier.inverse(self._xp, spectrum, self._torus.fine)
 
-    def _spectrum(self, planes: Array) -> Array:
-        return fourier.forward(self._xp, planes, planes.shape[1:])
+    def _spectrum(self, planes: Array, sides: fourier.Sides) -> Array:
+        return fourier.forward(self._xp, planes, sides)
 
     def solver(self, penalty: Penalty) -> Solve:
         xp, torus = self._xp, self._torus
@@ -89,9 +91,9 @@ class PaddedBlur:
             return spectrum
 
         def solve(centre: Array | None, target: Array) -> tuple[Array, Callable[[], Array]]:
-            dual = self._spectrum(target)
+            dual = self._spectrum(target, torus.coarse)
             if centre is not None:
-                spectrum = self._spectrum(centre)
+                spectrum = self._spectrum(centre, torus.fine)
                 blurred = torus.sample(spectrum * torus.transfer)
                 dual -= blurred
             dual = damped(dual)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ered_onnx._arrays import NUMPY, Arrays, Tensor
 from ered_onnx._lazy import lazy
 from ered_onnx._physics.blur.padded import PaddedBlur
 from ered_onnx._physics.camera.lamps import scene_light
@@ -13,7 +14,10 @@ from ered_onnx._physics.tone import NONE, ToneCurve
 from ered_onnx._types import Array
 
 _SHADOW = 0.1  # a darker sample is trusted no more than one of this value
-_HEADROOM = 1.5  # the stored value up to which an overexposed image is denoised
+HEADROOM = 1.5  # the stored value up to which an overexposed image is denoised
+#: How far below white a clipped sample may lie: after rounding, and after compression.
+SLACK, LOSSY_SLACK = 1.5 / 255, 5.5 / 255
+BEYOND_WHITE = 1.001  # an image with a higher value was not clipped at white
 FEWEST_CLIPPED = 8  # groups of 2×2 samples that make an image overexposed
 # Every step is slow to lift a white sky, so its first estimate is exaggerated by this factor.
 _RISE = 3.0
@@ -42,6 +46,8 @@ class Camera:
     valid: Array | None = None
     #: Whether the kernel and the curve are only approximate, as for any real photograph.
     inexact: bool = False
+    #: Whether lights far above white are set aside, and drawn back in afterwards.
+    lamps: bool = True
 
     @property
     def clipped(self) -> Array:
@@ -61,7 +67,7 @@ class Camera:
     @property
     def headroom(self) -> float:
         """The brightest stored value that the denoiser must be able to return."""
-        return _HEADROOM if self.overexposed else 1.0
+        return HEADROOM if self.overexposed else 1.0
 
 
 @dataclass(frozen=True)
@@ -82,24 +88,35 @@ class Exposure:
     darkest: Array | None
 
 
-def read_exposure(blur: PaddedBlur, camera: Camera, with_lamps: bool) -> Exposure:
+def linearised(
+    xp: Arrays, curve: ToneCurve, stored: Tensor, smooth: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Turn stored samples into light, along the curve's tangent at each.
+
+    Returns the light, its weights, and the light of the points at which the tangents are taken.
+    Those have the noise left out, by the `smooth` samples. Otherwise samples that noise has
+    darkened would weigh more than the others, and the shadows would sink.
+    """
+    calm = stored + (smooth - stored).clip(-2 * noise, 2 * noise)
+    calm_light, slope = curve.tangent(calm, xp)
+    weights = 1 / xp.maximum(slope, curve.slope(_SHADOW)) ** 2
+    return calm_light + slope * (stored - calm), weights, calm_light
+
+
+def read_exposure(blur: PaddedBlur, camera: Camera, surveyed: bool) -> Exposure:
+    """Weigh a camera's samples. If `surveyed`, the scene's lamps and highlights are found first."""
     stored, noise, curve = blur.measured(camera.observed), float(camera.noise), camera.curve
     inside = np.zeros_like(stored[:1])
     inside[:, : camera.observed.shape[0], : camera.observed.shape[1]] = 1
     seen = inside if camera.valid is None else inside * blur.measured(camera.valid)
     clipped = (stored >= camera.ceiling) & (seen > 0)
-    # The curve's tangent is taken with the noise left out. Otherwise samples that noise has
-    # darkened would weigh more than the others, and the shadows would sink.
-    calm = stored + (smoothed(stored, 2) - stored).clip(-2 * noise, 2 * noise)
-    calm_light, slope = curve.tangent(calm)
-    light = calm_light + slope * (stored - calm)
-    weights = 1 / np.maximum(slope, curve.slope(_SHADOW)) ** 2
+    light, weights, calm_light = linearised(NUMPY, curve, stored, smoothed(stored, 2), noise)
 
     error, lights, darkest = np.zeros_like(light), None, None
-    if with_lamps:
+    if surveyed:
         scene = scene_light(blur, calm_light, seen, clipped, noise)
         ordinary = np.minimum(scene, np.maximum(_LAMP - _FADING * (scene - _LAMP), _UNDER_LAMP))
-        has_lamps = scene.max() > _LAMP
+        has_lamps = camera.lamps and scene.max() > _LAMP
         if has_lamps or clipped.any():
             blurred = curve.encode(blur.forward(ordinary))
             stored = stored + _RISE * np.maximum(blurred - 1, 0) * clipped

@@ -108,11 +108,11 @@ class _WindowedSteps:
         return plain.prox(point, *penalty)
 
 
-def camera_problem(blur: Blur, camera: Camera, lamps: bool) -> Problem:
+def camera_problem(blur: Blur, camera: Camera, surveyed: bool) -> Problem:
     """A camera's data term: a `HighlightProblem` if that saves work, or else a `CameraProblem`."""
     if camera.curve.linear and blur.scale == 1 and not blur.periodic:
         windows = _windows(camera, 3 * max(blur.reach) + 8)
         cost = sum(math.prod(camera.observed[window].shape[:2]) + _SETUP for window in windows)
         if cost < _WORTHWHILE * math.prod(camera.observed.shape[:2]):
             return HighlightProblem(blur, camera, windows)
-    return CameraProblem(blur, camera, lamps)
+    return CameraProblem(blur, camera, surveyed)

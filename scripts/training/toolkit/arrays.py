@@ -29,6 +29,9 @@ class TorchArrays(Eager):
     def complex(self, real: Tensor, imag: Tensor) -> Tensor:
         return torch.complex(real, imag)
 
+    def where(self, condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+        return torch.where(condition, chosen, otherwise)
+
     def arange(self, count: int) -> Tensor:
         return torch.arange(count)
 
