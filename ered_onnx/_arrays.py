@@ -28,7 +28,7 @@ _ONE_THREAD = 1 << 18
 
 class Arrays(Protocol):
     def working(self, x: Any) -> Tensor:
-        """In the working precision. Complex values stay complex, and all others become real."""
+        """Convert to the working precision. Complex values stay so, and all others become real."""
 
     def double(self, x: Any) -> Tensor: ...
     def integer(self, x: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class Arrays(Protocol):
     def flip(self, x: Tensor, axis: int) -> Tensor: ...
 
     def transposed(self, planes: Tensor) -> Tensor:
-        """C×H×W as C×W×H."""
+        """Swap the rows and columns of C×H×W planes."""
 
     def mix(self, matrix: Array, planes: Tensor) -> Tensor:
         """The matrix times the channels of each pixel."""
@@ -70,7 +70,7 @@ class Arrays(Protocol):
         """The first of `fast_lengths` that is no shorter."""
 
     def loop(self, turns: Tensor, body: Callable[..., Sequence[Tensor]], *state: Tensor) -> Any:
-        """`state = body(turn, *state)`, `turns` times."""
+        """Repeat `state = body(turn, *state)` for this many turns, and return the state."""
 
 
 @cache
@@ -83,7 +83,10 @@ def fast_lengths() -> list[int]:
 
 
 def elementwise(of_numbers: Callable[..., Any], of_arrays: Callable[..., Any]) -> Any:
-    """Python's numbers stay Python's, since a library's own scalars would widen an array."""
+    """Make a method that takes one function for plain numbers, and another for arrays.
+
+    Python's numbers stay Python's, since a library's own scalars would widen an array.
+    """
 
     def apply(*operands: Any) -> Any:
         plain = all(isinstance(x, int | float) for x in operands)

@@ -18,7 +18,7 @@ _BUSY: list[None] = []  # an entry for each tile that is being solved
 
 
 def _quotas(root: Path) -> Iterator[float]:
-    """In cores, for this process's control group and each one above it, since all of them bind."""
+    """Yield the CPU quota, in cores, of this process's control group and of each above it."""
     try:
         lines = (root / "proc/self/cgroup").read_text(errors="replace").splitlines()
     except OSError:
@@ -70,7 +70,7 @@ def own_cores() -> int:
 
 
 def side_by_side(work: Callable[[_S], _T], parts: Sequence[_S]) -> list[_T]:
-    """Like `map`, on this thread's cores, and with its handling of NumPy's errors."""
+    """Apply `work` to each part on this thread's cores, with its handling of NumPy's errors."""
     if len(parts) < 2 or own_cores() == 1:
         return [work(part) for part in parts]
     from concurrent.futures import ThreadPoolExecutor
@@ -82,7 +82,7 @@ def side_by_side(work: Callable[[_S], _T], parts: Sequence[_S]) -> list[_T]:
 
 
 def one_ahead(work: Callable[[int], _T], places: Sequence[int]) -> Iterator[_T]:
-    """Like `map`, but another core makes the next result while the caller has this one."""
+    """Yield `work` of each place, while another core already makes the next."""
     if len(places) < 3 or own_cores() == 1:
         yield from map(work, places)
         return

@@ -29,7 +29,7 @@ class Grid:
         return np.floor(self.position(axis, pixels) + 0.5).astype(int).clip(0, length - 1)
 
     def enlarge(self, values: Array) -> Array:
-        """At the result's size, each of whose pixels takes the observed one that covers it."""
+        """Repeat pixels to the result's size: each takes the observed one that covers it."""
         if self.scale == 1:
             return values
         for axis, length in enumerate(values.shape[:2]):

@@ -7,7 +7,7 @@ FAILURES = (EredError, OSError, MemoryError)
 
 
 def printable(text: str) -> str:
-    """One line, with control characters written as escapes."""
+    """Return text as one line, with control characters written as escapes."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

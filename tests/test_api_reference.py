@@ -96,6 +96,7 @@ def test_a_modules_table_is_whole(module):
     [
         ("method", choices.METHODS),
         ("noise_model", choices.NOISE_MODELS),
+        ("hot_pixels", choices.HOT_PIXELS),
         ("boundary", choices.BOUNDARIES),
         ("sar", choices.UNITS),
         ("quality", choices.QUALITIES),

@@ -79,7 +79,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_leads_to_every_page_and_the_changelog_is_current():
     assert not [p for p in PAGES if p.startswith("docs/") and f"({p})" not in PAGES["README.md"]]
-    assert re.findall(r"^## (.*)", PAGES["CHANGELOG.md"], re.M)[0] == ered_onnx.__version__
+    assert re.findall(r"^## (\d.*)", PAGES["CHANGELOG.md"], re.M)[0] == ered_onnx.__version__
 
 
 def test_the_options_of_the_prose_and_of_scripts_exist():

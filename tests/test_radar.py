@@ -11,7 +11,7 @@ from rasterio.transform import Affine
 from scipy import ndimage
 
 from ered_onnx import Denoiser, InputError, degrade, psnr, restore, restore_file
-from ered_onnx._tasks.radar import despeckle
+from ered_onnx._tasks.radar import rules
 
 SPECKLES = [(1, 0), (4, 0), (1, 0.46), (4, 0.6)]
 
@@ -180,14 +180,14 @@ def test_a_large_scene_takes_one_call_in_int8_and_loses_little(monkeypatch, look
         return restore(values, "despeckle", sar="intensity", denoiser=denoiser, **settings)
 
     small = restored()
-    monkeypatch.setattr(despeckle, "LARGE_SCENE", scene.size)
+    monkeypatch.setattr(rules, "LARGE_SCENE", scene.size)
     large, full = restored(), restored(precision="full", iterations=1)
     assert (small.calls, large.calls, restored(precision="full").calls) == (2, 1, 2)
     assert 0.005 < decibels(large.image / full.image).std() < 0.15
     rough, exact = (psnr(x.image**0.5, scene**0.5, 2) for x in (large, full))
     assert rough > exact - 0.25
     white = speckled(scene[:40, :40], looks)
-    monkeypatch.setattr(despeckle, "LARGE_SCENE", white.size)
+    monkeypatch.setattr(rules, "LARGE_SCENE", white.size)
     assert restored(white).calls == 5
 
 

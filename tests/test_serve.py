@@ -262,6 +262,25 @@ def test_previews_of_a_png_are_upright(server, face, orientation):
     server.client.delete(job)
 
 
+def test_a_report_is_followed_as_a_job_or_as_a_file(server, png):
+    job = server.job(png, task="denoise", strength=0.5)
+    told = server.finished(job)["report"]
+    assert told["outcome"] == told["pages"][0]["outcome"] and told["pages"][0]["estimates"]
+    assert len(told["note_codes"]) == len(told["notes"])
+    result, report = (server.client.get(f"{job}/{name}").content for name in ("result", "report"))
+    by_id = server.restore(png, task="denoise", from_report=job.rpartition("/")[2])
+    how = {"url": "/v1/restore", "params": {"task": "denoise"}}
+    by_file = server.client.post(**how, files={"image": png, "report": report})
+    assert by_id.content == by_file.content == result
+    assert '"estimates":{}' in by_id.headers["Ered-Report"]
+    damaged = server.client.post(**how, files={"image": png, "report": ("old.json", b"{")})
+    assert refused(damaged, 400, "cannot use old.json")
+    assert refused(
+        server.restore(png, task="denoise", from_report="/etc/hosts"), 400, "finished job"
+    )
+    server.client.delete(job)
+
+
 def test_a_failed_job_says_why(server, png):
     job = server.job(png[:300], **QUICK)
     assert server.finished(job)["error"].startswith("cannot read the input")

@@ -153,7 +153,10 @@ class GraphArrays:
         return planes.real @ matrix.real + planes.imag @ matrix.imag
 
     def _factored_dft(self, planes: Tensor, length: Value, inverse: bool) -> Complex:
-        """Of each column, by one Cooley-Tukey step: a length a·b costs a + b products a value."""
+        """Return the DFT of each column, or its inverse.
+
+        Of each column, by one Cooley-Tukey step: a length a·b costs a + b products a value.
+        """
 
         def factors() -> tuple[Value, Value, Complex, Complex]:
             sizes = 1 + self.integer(length.cast() ** 0.5).count_up()

@@ -31,7 +31,7 @@ class TransformDraws:
         return index.graph.constant(self._transposed, bool).take(index)
 
     def wrap(self, function: Callable[[Value], Value], planes: Value, index: Value) -> Value:
-        """Gᵀ function(G planes), for the transformation G that was drawn at `index`."""
+        """Return Gᵀ function(G planes), for the transformation G that was drawn at `index`."""
         pairs = ((-1, 0), (-END, END), (-1, 1))
         starts, stops, steps = (index.like(np.where(self._flipped, *p)).take(index) for p in pairs)
 

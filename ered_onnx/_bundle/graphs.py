@@ -104,7 +104,7 @@ def blur_graph(
     estimator: InlinedGraph | None,
     estimated: Collection[str],
 ) -> Graph:
-    """Deblurring or upscaling.
+    """Build the graph that deblurs or upscales.
 
     A kernel or a noise level that is None becomes an input, unless it is among the `estimated`,
     which the `estimator` then finds.
@@ -155,7 +155,10 @@ def blur_graph(
 def radar_graph(
     settings: Settings, network: InlinedModel, calls: tuple[int, int], polisher: InlinedModel | None
 ) -> Graph:
-    """Despeckling, in `calls` steps for (white, correlated) speckle. `polisher` refines white."""
+    """Build the graph that despeckles.
+
+    It takes `calls` steps for (white, correlated) speckle. `polisher` refines the white.
+    """
     graph, shape = Graph(settings.task), ["height", "width"]
     xp = GraphArrays(graph)
     scene = RadarScene(graph.input(OBSERVATION, shape), str(settings.sar))

@@ -5,7 +5,7 @@ from ered_onnx._engine.graph import Value
 
 
 def draw_patches(planes: Value, side: int, least: int, overlap: int, most: int) -> Value:
-    """N×C×h×w patches of C×H×W planes, spread evenly and without those that are constant.
+    """Cut N×C×h×w patches from C×H×W planes, spread evenly and without the constant ones.
 
     h and w are `side`, or the image's own if that is less. An image with a side under `least` is
     mirrored up to it. N is at most `most`, and at least 1.
@@ -26,5 +26,5 @@ def draw_patches(planes: Value, side: int, least: int, overlap: int, most: int) 
 
 
 def evenly(stack: Value, count: Value) -> Value:
-    """`count` entries at even steps. They repeat if the stack has fewer."""
+    """Pick `count` entries at even steps. They repeat if the stack has fewer."""
     return stack.take(count.count_up() * stack.shape[0] // count)

@@ -23,12 +23,13 @@ from ered_onnx._engine.session import Session
 from ered_onnx._files.disk.atomic import check_writable, same_file, write_bytes
 from ered_onnx._jobs.report import settings_as_json
 from ered_onnx._measures import reduction
-from ered_onnx._physics.kernel_grid import grid_of
+from ered_onnx._physics.psf import ColourPsf, PsfGrid, psf_of
 from ered_onnx._records.choices import TASK_OPTIONS, TASKS
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.kernel_source import loaded_kernel
 from ered_onnx._records.observation import Observation
-from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
+from ered_onnx._records.used import used_settings
 from ered_onnx._tasks import task_named
 from ered_onnx._tasks.prior import Prior
 from ered_onnx.errors import InputError
@@ -86,11 +87,13 @@ def _at_run_time(task: str, given: dict[str, Any]) -> dict[str, str]:
     return later
 
 
-def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Plan:
-    """`restore`'s plan for a flat image, which holds the defaults that it would fill in."""
+def _planned(settings: Settings, prior: Prior, **run_time: Any) -> Decisions:
+    """Return `restore`'s record for a flat image, which holds the defaults that it fills in."""
     page = np.full((8, 8), 0.5, np.float32)
     task = task_named(settings.task)
-    return task.plan([Observation(values=page)], replace(settings, **run_time), prior)[0]
+    return task.plan([Observation(values=page)], replace(settings, **run_time), prior.denoiser)[
+        0
+    ].decided
 
 
 def _check(task: str, transform: object, channels: int | None, sar: str | None) -> None:
@@ -129,8 +132,8 @@ def _despeckling(
     pairs = (0, 0.5) if "correlation" in later else (asked.correlation,) * 2
     white, other = (_planned(asked, prior, correlation=pair) for pair in pairs)
     unknown: dict[str, Any] = dict.fromkeys(later)
-    settings = replace(white.settings, **unknown)
-    calls = (white.settings.iterations or 1, other.settings.iterations or 1)
+    settings = replace(used_settings(white), **unknown)
+    calls = (white.iterations or 1, other.iterations or 1)
     second = prior.second if white.polished else None
     polisher = _inlined(second, winograd, "second/")[0] if second else None
     return radar_graph(settings, network, calls, polisher), settings_as_json(settings), second
@@ -141,13 +144,14 @@ def _optical(
 ) -> tuple[Graph, dict[str, Any]]:
     """The graph of any other task, and its settings."""
     blurs = asked.kernel is not None
-    settings = _planned(asked, prior, kernel=_NO_BLUR if blurs else None).settings
+    settings = used_settings(_planned(asked, prior, kernel=_NO_BLUR if blurs else None))
     settings = replace(settings, noise=None) if "noise" in later else settings
     estimated = {name for name, source in later.items() if source == "auto"}
     taps = None if "kernel" in later else loaded_kernel(asked.kernel)[0]
-    if grid_of(taps) is not None:
+    psf = None if taps is None else psf_of(taps)
+    if isinstance(psf, PsfGrid):
         raise InputError("a bundle takes one PSF, and not a grid of them")
-    if taps is not None and taps.ndim == 3 and channels == 1:
+    if isinstance(psf, ColourPsf) and channels == 1:
         raise InputError("a colour kernel needs --channels 3")
     if blurs:
         estimator = _estimator(network) if estimated else None

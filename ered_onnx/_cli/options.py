@@ -1,6 +1,7 @@
 """The options of `restore`, in groups, some of which other commands share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,24 +25,27 @@ def together(*options: Decorator) -> Decorator:
 
 
 def numbers(kind: type, *counts: int) -> Callable[[click.Context, click.Parameter, Any], Any]:
-    """A callback that reads numbers with commas between them. A single one comes as it is."""
+    """Make a callback that reads numbers with commas or slashes between. One comes as it is."""
 
     def parse(context: click.Context, option: click.Parameter, text: str | None) -> Any:
         if text is None:
             return None
-        try:
-            values = tuple(kind(word) for word in text.split(","))
-        except ValueError:
-            values = ()
-        if len(values) not in counts:
-            raise click.BadParameter(f"'{text}' is not {option.metavar}")
-        return values if len(values) > 1 else values[0]
+        with suppress(ValueError):
+            values = choices.typed_numbers(text, kind)
+            if (len(values) if isinstance(values, tuple) else 1) in counts:
+                return values
+        raise click.BadParameter(f"'{text}' is not {option.metavar}")
 
     return parse
 
 
 def _choice(name: str, words: tuple[str, ...], **more: Any) -> Decorator:
     return click.option(name, type=click.Choice(words, case_sensitive=False), **more)
+
+
+def _switch(name: str, text: str, default: str) -> Decorator:
+    """Make the pair of flags --NAME and --no-NAME, for a decision that is otherwise automatic."""
+    return click.option(f"--{name}/--no-{name}", default=None, help=f"{text}  [default: {default}]")
 
 
 def parameters(options: Decorator) -> list[click.Parameter]:
@@ -161,6 +165,9 @@ GROUPS = {
             type=int,
             help="The largest side of an estimated PSF, in pixels.  [default: found, up to 135]",
         ),
+        _switch("clipping", "Whether values at white are clipped.", "unless some are above it"),
+        _switch("lamps", "Whether lights far above white are set aside.", "for photographs"),
+        _switch("overlays", "Whether bars, frames and captions are kept as they are.", "kept"),
         click.option(
             "--save-kernel",
             type=_PATH,
@@ -176,10 +183,20 @@ GROUPS = {
             help="The kind of noise.  [default: the one that fits best; white with --noise]",
         ),
         _noise,
+        _switch("mosaic", "Whether the image is a raw Bayer mosaic.", "recognised"),
+        _switch("separate-channels", "Whether channels are restored one by one.", "for stains"),
+        _switch("linear", "Whether values are proportional to light.", "recognised"),
         click.option(
-            "--mosaic/--no-mosaic",
-            default=None,
-            help="Whether the image is a raw Bayer mosaic.  [default: recognised]",
+            "--nodata",
+            metavar="VALUE|none",
+            help="The stored value of pixels with no data, besides any that the file declares.  "
+            "[default: one that is far from all others]",
+        ),
+        _choice(
+            "--hot-pixels",
+            choices.HOT_PIXELS,
+            help="Hot and dead pixels take no part, and are kept (auto) or filled in. With off "
+            "they count as the scene.",
         ),
         click.option("--black", type=float, help="The stored value of black, such as an offset."),
         click.option("--white", type=float, help="The stored value of white, such as 4095."),
@@ -193,6 +210,11 @@ GROUPS = {
         ),
     ),
     "Quality and checks": together(
+        click.option(
+            "--strength",
+            type=float,
+            help="From 0, which changes nothing but the size, to 2.  [default: 1]",
+        ),
         _choice(
             "--quality",
             choices.QUALITIES,
@@ -201,6 +223,12 @@ GROUPS = {
         click.option("--reference", type=_PATH, help="The clean image, or a folder, to score by."),
         click.option(
             "--report", type=_PATH, metavar="FILE.json", help="Write a record of the run."
+        ),
+        click.option(
+            "--from-report",
+            type=_PATH,
+            metavar="FILE.json",
+            help="Repeat that run. Other images get its options, PSF, noise and tone curve.",
         ),
         click.option(
             "--plot", type=_PATH, metavar="FILE.png", help="Draw before, after and the steps."

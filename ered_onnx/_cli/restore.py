@@ -8,7 +8,7 @@ import click
 
 from ered_onnx._cli import options
 from ered_onnx._cli.groups import GroupedCommand
-from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.choices import TASK_OPTIONS, TASKS
 
 
 class _Source(click.Path):
@@ -16,6 +16,17 @@ class _Source(click.Path):
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         return None if value == "-" else super().convert(value, param, ctx)
+
+
+class _UnlessReported(click.Option):
+    """A required option that --from-report can stand in for."""
+
+    def handle_parse_result(self, ctx: click.Context, opts: Any, args: list[str]) -> Any:
+        if "from_report" in opts and self.name not in opts:
+            from ered_onnx._records.reports import read_report
+
+            opts = {**opts, self.name: read_report(opts["from_report"]).task}
+        return super().handle_parse_result(ctx, opts, args)
 
 
 def _run(**arguments: Any) -> int:
@@ -39,7 +50,13 @@ command = GroupedCommand(
         click.option(
             "-o", "--output", metavar="OUT", required=True, help="A file, a folder, or - (stdout)."
         ),
-        options.task,
+        click.option(
+            "--task",
+            type=click.Choice(TASKS, case_sensitive=False),
+            required=True,
+            cls=_UnlessReported,
+            help="sr is upscaling (super-resolution). --from-report can give it.",
+        ),
     ),
     callback=_run,
     short_help="Any of those four, chosen by --task.",
@@ -65,7 +82,10 @@ def _applies(name: str | None, task: str) -> bool:
 
 
 def _short_command(name: str, task: str, label: str, text: str, *examples: str) -> click.Command:
-    """`label` is added to an input's name to make its output's."""
+    """Make a command that is `restore` with one task, and only that task's options.
+
+    `label` is added to an input's name to make its output's.
+    """
     default = f"A file, a folder, or - (stdout).  [default: NAME-{label}, beside the input]"
     groups = _groups(click.option("-o", "--output", metavar="OUT", help=default))
     groups = {title: [p for p in x if _applies(p.name, task)] for title, x in groups.items()}

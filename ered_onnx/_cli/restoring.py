@@ -19,8 +19,10 @@ from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.listing import passed_over_line
 from ered_onnx._jobs.report import Report
 from ered_onnx._jobs.streams import input_path, output_path
-from ered_onnx._physics.kernel_grid import grid_of
+from ered_onnx._physics.psf import PsfGrid
 from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.reports import read_report
+from ered_onnx._records.used import record_of
 from ered_onnx._text import FAILURES, error_line
 from ered_onnx.errors import InputError
 
@@ -40,6 +42,8 @@ def run(
 ) -> int:
     """Restore the sources, print what was done, and return the exit status."""
     began, task, series = time.perf_counter(), chosen["task"], bool(chosen.get("series"))
+    if chosen["from_report"] and not series:
+        series = bool(read_report(chosen["from_report"]).pages[0][1].series)
     places = destinations(sources, output, label, suffix, series)
     many = len(places) > 1 or places[0].is_folder
     if plot and (many or series):
@@ -50,7 +54,7 @@ def run(
         raise InputError("--save-kernel is for one file; --report records each PSF of a folder")
     if reference and len(places) > 1:
         raise InputError("with several files, --reference is a folder, and -o must name one too")
-    inputs = [*sources, reference, chosen.get("kernel"), chosen["model"]]
+    inputs = [*sources, reference, chosen.get("kernel"), chosen["model"], chosen["from_report"]]
     check_outputs([place.target for place in places], report, plot, save_kernel, inputs)
     how = {name: chosen.pop(name) for name in ("window", "scheduler", "host_threads")}
     how["denoiser"] = take_denoiser(chosen, remote=how["scheduler"] is not None)
@@ -59,7 +63,7 @@ def run(
     statuses, others = Counter[str](), Counter[str]()
 
     def watch(outcome: FileOutcome) -> None:
-        statuses[outcome.status] += 1
+        statuses[outcome.outcome or outcome.status] += 1
         record.add(outcome)
         say_outcome(outcome)
 
@@ -84,9 +88,10 @@ def run(
         first_page = next(iter(runs.values()))
         if save_kernel:
             write_kernel(save_kernel, first_page.settings.kernel)
-            if grid_of(first_page.settings.kernel) is not None and save_kernel.suffix != ".npz":
+            psfs = [record.psf for run in runs.values() if (record := record_of(run.settings))]
+            if isinstance(psfs[0], PsfGrid) and save_kernel.suffix != ".npz":
                 say(f"{save_kernel} holds the middle PSF alone; a .npz holds the whole grid")
-            if len(runs) > 1 and "kernel" in first_page.estimated:
+            if "kernel" in first_page.estimated and any(psf is not psfs[0] for psf in psfs):
                 say(f"{save_kernel} holds the first page's PSF; --report records that of each")
         if plot:
             from ered_onnx._jobs.plot import write_plot
@@ -105,10 +110,20 @@ def run(
     if not how["scheduler"]:
         say(device_line(how["denoiser"]), err=places[0].target is None)
     if many:
-        say("{restored} restored, {kept} already done, {failed} failed".format_map(statuses))
+        say(_tally(statuses))
     if others:
         say(passed_over_line(others))
     return int("failed" in statuses)
+
+
+def _tally(counts: Counter[str]) -> str:
+    """Sum up a batch, from the number of its files with each outcome or status."""
+    restored, doubtful = counts["restored"] + counts["doubtful"], counts["doubtful"]
+    line = f"{restored} restored, {counts['kept']} already done, {counts['failed']} failed"
+    line += f", {counts['unchanged']} unchanged" * bool(counts["unchanged"])
+    return line + f"; {doubtful} of the restored {'are' if doubtful > 1 else 'is'} doubtful" * bool(
+        doubtful
+    )
 
 
 def _outcome(place: Destination, **fields: Any) -> FileOutcome:

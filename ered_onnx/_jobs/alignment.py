@@ -92,7 +92,7 @@ def _extent(frame: Frame, first: Frame) -> Extent:
 
 
 def extents(frames: Sequence[Frame], names: Sequence[str]) -> list[Extent]:
-    """Each frame's extent, in the pixels of the first. One on another grid is refused by name."""
+    """Return each frame's extent in the first's pixels. One on another grid is refused by name."""
     found = []
     for frame, name in zip(frames, names, strict=True):
         try:

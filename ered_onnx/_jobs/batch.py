@@ -26,6 +26,7 @@ from ered_onnx._jobs.ledger import NAME, Ledger, input_fingerprints
 from ered_onnx._jobs.listing import pair_up
 from ered_onnx._jobs.provenance import provenance_of
 from ered_onnx._jobs.streams import PathLike, checked_suffix
+from ered_onnx._notes import Note
 from ered_onnx._pipeline.pages import Execution
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named
@@ -54,7 +55,7 @@ def _attempt(job: Job, execution: Execution, ledger: Ledger, weight: float) -> F
         outcome = replace(outcome, status="failed", error=error_line(error, job.source))
     else:
         if ledger.had_other_settings(job.target):
-            note = ("made again, because the settings or the model have changed",)
+            note = (Note("remade", "made again, because the settings or the model have changed"),)
             runs = {name: replace(run, notes=note + run.notes) for name, run in runs.items()}
         outcome = replace(outcome, runs=runs)
     advance(1 - done)

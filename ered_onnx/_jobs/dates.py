@@ -25,13 +25,13 @@ class Date:
 
 
 def _polarisation(*names: str) -> str:
-    """That of the first name which holds exactly one."""
+    """Return the polarisation in the first name that holds exactly one."""
     found = (set(_POLARISATION.findall(name.upper())) for name in names)
     return next((words.pop() for words in found if len(words) == 1), "")
 
 
 def _series_names(images: Sequence[ImageFile]) -> list[list[str]]:
-    """For each page of each file, the name of its series: a polarisation, a band or nothing."""
+    """Name the series of each page of each file: by its polarisation, its band, or not at all."""
     stated = [
         [
             _polarisation(name, *(x.path.stem, x.path.parent.name) * (len(x.pages) == 1))
@@ -65,7 +65,7 @@ def _in_window(extent: Extent, window: Crop, name: str) -> Extent:
 def find_series(
     paths: Sequence[Path], window: Crop | None, files: OneOpen
 ) -> dict[str, list[Date]]:
-    """Each series' dates, by its name. `files` is set to crop to the first date's `window`."""
+    """Sort files' pages into series, by name. `files` is set to crop to the first's `window`."""
     images = [files(path) for path in paths]  # for what they state: all but the last are closed
     frames = [(x.path, frame) for x in images for frame in x.frames]
     names = [

@@ -14,16 +14,20 @@ from ered_onnx._files.disk.copies import Content
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
 from ered_onnx._files.kernels.row_order import row_order_notes
-from ered_onnx._jobs import products
+from ered_onnx._files.tiff.axes import channels_of
+from ered_onnx._jobs import products, summary
 from ered_onnx._jobs.job import Job, Window
 from ered_onnx._jobs.names import by_name
 from ered_onnx._jobs.streams import PathLike, input_path, output_path
+from ered_onnx._jobs.unchanged import copy_source, is_own_result
+from ered_onnx._notes import coded
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
 from ered_onnx._records.kernel_source import Bicubic, KernelSource, loaded_kernel
 from ered_onnx._records.observation import Observation
+from ered_onnx._records.reports import as_settings
 from ered_onnx._records.results import Run
-from ered_onnx._records.settings import Settings, as_settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import task_named, task_of
 from ered_onnx._types import Denoise, Windowed
 from ered_onnx.errors import InputError, OutputError
@@ -38,7 +42,8 @@ class FileOutcome:
     source, target : pathlib.Path
         The input and its output.
     status : str
-        "restored", "failed", or "kept" if an earlier run had made the same output.
+        "restored" if the output was written, "failed", or "kept" if an earlier run had made the
+        same output. `outcome` tells whether the image was changed.
     runs : dict of str to Run
         The record of each page or band, by its name. Empty unless the file was restored.
     error : str
@@ -57,6 +62,14 @@ class FileOutcome:
     status: str
     runs: dict[str, Run] = field(default_factory=dict)
     error: str = ""
+
+    @property
+    def outcome(self) -> str:
+        """The outcome of its pages: "restored", "doubtful" or "unchanged", or "" with no runs.
+
+        It is "doubtful" too if some pages are unchanged and others are not.
+        """
+        return summary.outcome(self.runs)
 
 
 def file_settings(task: str | Settings, options: dict[str, Any]) -> Settings:
@@ -84,6 +97,14 @@ def open_source(job: Job, stack: ExitStack) -> ImageFile:
 
 
 def observations_of(image: ImageFile) -> list[Observation]:
+    """Describe each page or band of an open file."""
+    stated = channels_of(image.frames[0].description, len(image.frames))
+    places = [
+        (stated[number] if stated else (), page)
+        for number, frame in enumerate(image.frames)
+        for page in image.pages_of(frame)
+    ]
+    names = image.names if len(places) > 1 else [""]
     return [
         Observation(
             values=page,
@@ -97,8 +118,11 @@ def observations_of(image: ImageFile) -> list[Observation]:
             modulus=image.is_complex,
             stated_looks=products.stated_looks(image, page),
             nominal_looks=products.nominal_looks(image),
+            page=name,
+            channel=(*channel, page.channels.start),
+            stacked=bool(stated),
         )
-        for page in image.pages
+        for name, (channel, page) in zip(names, places, strict=True)
     ]
 
 
@@ -145,13 +169,17 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
     scale = task.scale(job.settings)
     with ExitStack() as stack:
         source = open_source(job, stack)
-        notes = [*check_output(job.target, source, scale), *_kernel_notes(job, source)]
+        losses = coded("file", check_output(job.target, source, scale))
         references = _references(job, source, scale, stack)
-        prior = task.prior(execution.denoiser, job.settings)
-        plans = task.plan(observations_of(source), job.settings, prior)
+        plans = task.plan(observations_of(source), job.settings, execution.denoiser)
+        if is_own_result(job, source, plans):
+            runs = restore_pages(plans, references, execution, lambda band: None)
+            copy_source(job, source)
+            return by_name(source.names, runs)
+        notes = (*losses, *coded("psf-row-order", _kernel_notes(job, source)))
         plans = [plan.noting(*notes) for plan in plans]
         # Bands that differ in their units each keep their own label.
-        grid, (units, *others) = plans[0].observation.grid, {plan.settings.sar for plan in plans}
+        grid, (units, *others) = plans[0].observation.grid, {plan.decided.sar for plan in plans}
         units = None if others else units
         with create_image(job.target, source, grid, units, job.overwrite) as writer:
             runs = restore_pages(plans, references, execution, writer.write)

@@ -63,7 +63,7 @@ def _last_change(path: Path) -> int:
 
 
 def input_fingerprints(source: Path) -> Entry:
-    """Size, time and hash of an input and its sidecars. Take them before reading the input."""
+    """Return the size, time and hash of an input and its sidecars. Call it before reading them."""
     source = archives.container(source)
     if not source.is_file():
         return {"input": {}, "sidecars": []}

@@ -18,7 +18,7 @@ _RAW_SUFFIXES = ("", ".dat", ".raw", ".bin", ".flt", ".slc", ".mli")
 
 
 def _identity(path: Path) -> object:
-    """Equal for two names of one file, whether or not it exists yet."""
+    """Return a key that is equal for two names of one file, whether or not it exists yet."""
     try:
         status = path.stat()
     except OSError:

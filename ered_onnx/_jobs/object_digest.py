@@ -18,7 +18,7 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(Ellipsis))
 
 
 def _affects_results(name: str, member: object) -> bool:
-    """False for Python's bookkeeping in a class, such as its line number and docstring."""
+    """Tell a class's real members from Python's bookkeeping, such as its line number."""
     clerical = name.startswith(("__", "_abc_")) and not isinstance(member, FunctionType)
     return not clerical and not isinstance(member, MemberDescriptorType)
 

@@ -33,7 +33,7 @@ _ENL_TAG = re.compile(r"(.*_)?(ENL|EQUIVALENT_?NUMBER_?OF_?LOOKS|LOOKS_EQUIVALEN
 
 
 def _absolute(path: Path) -> Path:
-    """Without "..", and with links as they are: a product may link to its rasters."""
+    """Make a path absolute without following links, since a product may link to its rasters."""
     return Path(os.path.abspath(path))  # noqa: PTH100
 
 

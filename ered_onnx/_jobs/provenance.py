@@ -19,6 +19,7 @@ def provenance_of(settings: Settings, window: Window | None, denoiser: Denoiser)
     prior = task_named(settings.task).prior(denoiser, settings)
     models = [network.file for network in (prior.network, prior.second) if network]
     given = {k: value for k, value in settings_as_json(settings).items() if value is not None}
+    given |= {"from_report": settings.from_report.digest()} if settings.from_report else {}
 
     def digest(hashes: list[str]) -> str:
         parts = [given, window, hashes, denoiser._precision, repr(denoiser._hints)]

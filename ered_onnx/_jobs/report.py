@@ -16,15 +16,17 @@ from ered_onnx._jobs.file import FileOutcome
 from ered_onnx._jobs.ledger import RecordedOutput, recorded_outputs
 from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._records.kernel_source import loaded_kernel
+from ered_onnx._records.record_json import record_as_json
+from ered_onnx._records.reports import FORMAT_VERSION
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings
+from ered_onnx._records.used import record_of
 from ered_onnx.errors import OutputError
-
-FORMAT_VERSION = 1
 
 
 def settings_as_json(settings: Settings) -> dict[str, Any]:
     values = {name.rstrip("_"): value for name, value in vars(settings).items()}
+    del values["from_report"]
     if settings.kernel is not None:
         values["kernel"] = settings.kernel.tolist()
     if (grid := grid_of(loaded_kernel(settings.kernel)[0])) is not None:
@@ -35,7 +37,7 @@ def settings_as_json(settings: Settings) -> dict[str, Any]:
 
 
 def _number(value: str | float) -> float | None:
-    """JSON has no infinity, which is the PSNR of a perfect result."""
+    """Return a float, or None for infinity, which JSON lacks and a perfect result's PSNR is."""
     return float(value) if math.isfinite(float(value)) else None
 
 
@@ -44,10 +46,13 @@ def _finite(values: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def run_as_json(run: Run) -> dict[str, Any]:
+    record = record_of(run.settings)
     return _finite(vars(run)) | {
+        "note_codes": run.note_codes,
         "settings": settings_as_json(run.settings),
         "steps": [_finite(asdict(step)) for step in run.steps],
         "speckle": _finite(asdict(run.speckle)) if run.speckle else None,
+        **(record_as_json(record) if record else {}),
     }
 
 

@@ -20,12 +20,16 @@ from ered_onnx._jobs.ledger import Entry, input_fingerprints
 from ered_onnx._jobs.names import by_name
 from ered_onnx._jobs.spool import Spool
 from ered_onnx._jobs.stack_files import FilePage, OneOpen, check_result, create_result
+from ered_onnx._notes import Note, coded
+from ered_onnx._pipeline.outcome import outcome_of
 from ered_onnx._pipeline.pages import Execution, restore_into
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.results import Run
 from ered_onnx._records.stack import Stack
 from ered_onnx._records.totals import Totals
-from ered_onnx._tasks.radar.multitemporal import TASK, SeriesPlan
+from ered_onnx._records.used import estimated_settings, used_settings
+from ered_onnx._tasks.radar.multitemporal import TASK
+from ered_onnx._tasks.radar.series_tile import SeriesPlan
 from ered_onnx.errors import InputError
 
 _SAMPLES = 1 << 21  # the most values of a file that are written at once
@@ -62,6 +66,7 @@ def _spool_key(jobs: Sequence[Job], execution: Execution, inputs: str | None) ->
     models = [network.file.digest for network in (prior.network, prior.second) if network]
     inputs = inputs or inputs_digest([input_fingerprints(job.source) for job in jobs])
     given = {name: value for name, value in vars(settings).items() if value is not None}
+    given |= {"from_report": settings.from_report.digest()} if settings.from_report else {}
     given = dict.fromkeys(_KEY_SETTINGS.split()) | given
     how = denoiser._precision, denoiser._hints, make_dataclass("Settings", given)(**given)
     return _digest(_KEY_RELEASE, inputs, models, (*how, jobs[0].window))
@@ -85,23 +90,26 @@ def _references(job: Job, files: OneOpen, clean: OneOpen) -> list[FilePage]:
 
 
 def _date_records(name: str, plan: Plan, run: Run, totals: Totals, spool: Spool) -> list[Run]:
-    """Each date has its own estimates and scores, and an equal share of the calls and the time."""
+    """Make each date's `Run`: its own estimates and scores, and a share of the calls and time."""
     assert isinstance(plan, SeriesPlan)
     count = len(plan.dates)
-    notes = [f"one of {count} dates{f' of {name}' * bool(name)}"]
+    notes = [Note("series", f"one of {count} dates{f' of {name}' * bool(name)}")]
     if spool.resumed:
-        notes.append(f"an earlier run had made {spool.resumed} of {run.tiles} tiles")
+        text = f"an earlier run had made {spool.resumed} of {run.tiles} tiles"
+        notes.append(Note("resumed", text))
     if spool.outdated:
-        notes.append(
+        text = (
             "the first tiles are from release 1.1.0, which keeps less texture: for an even result, "
             "delete the outputs and run again"
         )
+        notes.append(Note("resumed-from-old", text))
     return [
         replace(
             run,
-            settings=date.settings,
-            estimated=date.estimated,
-            notes=(*date.notes, *notes),
+            settings=used_settings(date.decided),
+            estimated=estimated_settings(date.decided),
+            notes=(*date.decided.notes, *notes),
+            outcome=outcome_of(date, (*date.decided.notes, *notes)),
             steps=tuple(replace(step, psnr=None) for step in run.steps),
             calls=round(run.calls / count),
             seconds=run.seconds / count,
@@ -117,7 +125,7 @@ def _date_records(name: str, plan: Plan, run: Run, totals: Totals, spool: Spool)
 def _write(job: Job, restored: _Restored, files: OneOpen) -> list[Run]:
     """Copy the dates of the job's file from their spools to its target."""
     image = files(job.source)
-    notes = check_result(job.target, image)
+    notes = coded("file", check_result(job.target, image))
     own = [restored[job.source][index] for index in range(len(image.pages))]
     runs = [replace(run, notes=(*run.notes, *notes)) for *_, run in own]
     with create_result(job.target, image, runs[0].settings.sar) as writer:
@@ -150,9 +158,8 @@ def run_series(
         pages = {job.source: _references(job, files, clean) for job in jobs if job.reference}
         remove_leftovers([job.target for job in wanted])
         # All is planned before the long work, so that a damaged file stops it at once.
-        prior = TASK.prior(execution.denoiser, first.settings)
         observations = ([date.observation for date in dates] for dates in found.values())
-        plans = [TASK.plan(each, first.settings, prior)[0] for each in observations]
+        plans = [TASK.plan(each, first.settings, execution.denoiser)[0] for each in observations]
         key, spools, references = _spool_key(jobs, execution, inputs), [], []
         for name, dates in found.items():
             stem = _digest(os.fsencode(first.target.name), name)[:12]

@@ -20,7 +20,10 @@ def restore_series(
     execution: Execution,
     watch: Callable[[FileOutcome], None] | None,
 ) -> list[FileOutcome]:
-    """Every output depends on every input, so one bad file stops all, and a new one remakes all."""
+    """Despeckle files as one series, and write those of their outputs that are not current.
+
+    Every output depends on every input, so one bad file stops all, and a new one remakes all.
+    """
     inputs = []
     for job in jobs:
         with reading(job.source):

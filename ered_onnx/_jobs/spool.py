@@ -79,7 +79,7 @@ class Spool:
             file.write(json.dumps(self._header | {"tiles": self.done}).ljust(_HEADER).encode())
 
     def get(self, rows: slice, cols: slice, date: int | None = None) -> Array:
-        """H×W×dates, with all of them or only one."""
+        """Read a window of the results, as H×W×dates: of all the dates, or of only one."""
         count, height, width = self._shape
         shape = (count if date is None else 1, height, width, 1)
         with self._failing(), self.path.open("rb") as file:

@@ -73,7 +73,7 @@ class OneOpen:
         self.crops: dict[Path, list[Crop]] = {}
 
     def __call__(self, path: Path) -> ImageFile:
-        """It stays open until another file is asked for."""
+        """Open a file, which stays open until another is asked for."""
         if self._image is None or self._image.path != path:
             self.close()
             image = _open_array(path) if self._only_file else None

@@ -15,7 +15,7 @@ _PARTNERS = 6  # the most dates with which one is compared
 
 
 def gains(patches: Array, centres: Sequence[float]) -> Array:
-    """Each date's log gain, by a median polish of the means of small blocks.
+    """Estimate each date's log gain, by a median polish of the means of small blocks.
 
     It starts from `centres`, the dates' own medians, which also differ by what each date covers.
     """

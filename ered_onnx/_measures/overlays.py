@@ -35,7 +35,7 @@ class Box(NamedTuple):
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def grown(self, by: int, shape: tuple[int, ...]) -> "Box":
-        """Larger on each side, within an image of this shape."""
+        """Return the box made larger on each side, within an image of this shape."""
         bottom, right = min(self.bottom + by, shape[0]), min(self.right + by, shape[1])
         return Box(max(self.top - by, 0), bottom, max(self.left - by, 0), right)
 
@@ -83,7 +83,7 @@ def find_overlays(image: Windowed, lossy: bool) -> tuple[tuple[Box, ...], tuple[
 
 
 def _views(image: Array) -> list[Array]:
-    """Its grey, and its blue, which shows the orange or yellow of a time stamp on a pale scene."""
+    """Return an image's grey, and its blue, which shows a yellow time stamp on a pale scene."""
     if image.ndim == 2:
         return [image]
     return [image @ np.array([0.3, 0.59, 0.11], np.float32), image[..., 2]]
@@ -121,7 +121,7 @@ def _steps(grey: Array) -> tuple[Array, Array]:
 
 
 def _captions(down: Array, across: Array) -> Iterator[Box]:
-    """Rows of marks in two masks of sharp edges, if those hold few other edges."""
+    """Yield the boxes of rows of marks in two masks of sharp edges, if few edges lie elsewhere."""
     if min(np.count_nonzero(down), np.count_nonzero(across)) < 30:
         return
     import cv2

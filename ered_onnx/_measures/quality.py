@@ -21,7 +21,7 @@ def _normalised(values: ArrayLike, peak: float | None) -> Array:
 
 
 def _pair(image: ArrayLike, reference: ArrayLike, peak: float | None) -> tuple[Array, Array, Array]:
-    """Both with white at 1, and where the reference is known."""
+    """Return an image and its reference with white at 1, and where the reference is known."""
     if peak is not None and not 0 < peak < math.inf:
         raise InputError(f"the peak must be a number above 0, not {peak}")
     x, y = _normalised(image, peak), _normalised(reference, peak)
@@ -60,7 +60,7 @@ def psnr(picture: ArrayLike, reference: ArrayLike, peak: float | None = None) ->
 
 
 def similarity(image: Array, reference: Array) -> Array:
-    """SSIM at each place where the whole window fits. It is empty for a smaller image."""
+    """Return SSIM wherever its whole window fits, which is nowhere in a smaller image."""
     import cv2
 
     def local_mean(values: Array) -> Array:

@@ -60,7 +60,9 @@ def _starts(length: int, side: int, to_edge: bool) -> Array:
 def draw_sample(
     image: Windowed, useful: Callable[[Array], Array] = varies, to_edges: bool = False
 ) -> Sample:
-    """`useful` marks the patches that are worth keeping. The sample is the same in every run.
+    """Read an image once, and return its extremes and a random sample of its patches.
+
+    `useful` marks the patches that are worth keeping. The sample is the same in every run.
 
     Patches do not overlap, except that `to_edges` adds those which end on the far edges.
     """
@@ -112,7 +114,7 @@ def _holes(patches: Array) -> Array:
 
 
 def without_holes(patches: Array) -> Array:
-    """Patches of observed pixels alone, as large as the holes allow, for measuring noise."""
+    """Cut patches down to observed pixels alone, as large as the holes allow."""
     observed = int((~_holes(patches)).sum())
     if observed == math.prod(patches.shape[:3]):
         return patches
@@ -125,7 +127,7 @@ def without_holes(patches: Array) -> Array:
 
 
 def without_glare(patches: Array, brightest: float) -> Array:
-    """Patches, as large as may be, with no value above `brightest`; or all, if few have none."""
+    """Cut patches down to those with no value above `brightest`, unless too few would be left."""
     for side in (64, 32, 16):
         cells = _cut(patches, *(min(side, n) for n in patches.shape[1:3]))
         cells = cells[~(cells > brightest).reshape(len(cells), -1).any(1)]
@@ -135,7 +137,7 @@ def without_glare(patches: Array, brightest: float) -> Array:
 
 
 def _closed_up(cells: Array) -> Array:
-    """Each row's observed pixels move to its start, and the rest of it is cut or mirrored."""
+    """Close the holes of patches: each row's pixels move to its start, and are cut or mirrored."""
     holes = _holes(cells)
     counts = (~holes).sum(2, keepdims=True)
     width = max(int(np.median(counts)) if counts.size else 0, 1)

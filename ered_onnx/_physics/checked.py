@@ -66,7 +66,7 @@ class CheckedOperator(IterativeOperator):
         return self._call("adjoint", self.shape, y)
 
     def _dot_test(self, is_complex: bool) -> None:
-        """⟨Ax, y⟩ = ⟨x, Aᵀy⟩. For random x and y, either side is about ‖Ax‖ in size."""
+        """Check that ⟨Ax, y⟩ = ⟨x, Aᵀy⟩. For random x and y, either side is about ‖Ax‖ in size."""
         rng = np.random.default_rng(0)
         for _ in range(3):  # one pair could agree by chance
             x = rng.standard_normal(self.shape).astype(self.dtype)

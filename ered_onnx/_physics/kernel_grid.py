@@ -35,7 +35,7 @@ def grid_of(kernel: Any) -> Array | None:
 
 
 def stacked(kernels: list[list[Array]]) -> Array:
-    """Rows of kernels with odd sides, padded to one size about their centres."""
+    """Pad rows of kernels with odd sides to one size about their centres, as one array."""
     shape = np.max([kernel.shape for row in kernels for kernel in row], 0)
     return np.array([[np.pad(k, (shape - k.shape)[:, None] // 2) for k in row] for row in kernels])
 
@@ -67,7 +67,7 @@ class Part(NamedTuple):
 def _shares(
     count: int, length: int, window: range, margin: int
 ) -> Iterator[tuple[int, slice, Array]]:
-    """Along one axis: each cell that the window meets, its span with a margin, and its shares."""
+    """Yield each cell that a window meets along one axis: its span with a margin, and shares."""
     side, places = length / count, np.array(window) + 0.5
     feather = min(_FEATHER * side, _WIDEST_FEATHER)
     steps = ((places - side * np.arange(1, count)[:, None]) / (2 * feather) + 0.5).clip(0, 1)
@@ -79,7 +79,7 @@ def _shares(
 
 
 def parts(grid: Array, shape: tuple[int, ...], rows: range, cols: range) -> Iterator[Part]:
-    """For the window with these rows and columns, of an image with this shape."""
+    """Yield what each cell restores of a window, given by its rows and columns in the image."""
     axes = zip(grid.shape, shape, (rows, cols), (side + 8 for side in grid.shape[2:]), strict=False)
     for (row, down, first), (col, across, second) in product(*(_shares(*axis) for axis in axes)):
         yield Part(normalised(grid[row, col]), (down, across), np.outer(first, second))

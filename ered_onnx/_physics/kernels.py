@@ -32,7 +32,7 @@ def gaussian(width: float, other_width: float | None = None, degrees: float = 0.
 
 
 def disk(radius: float) -> Array:
-    """Defocus: each pixel holds its share of the disk's area."""
+    """Return the kernel of defocus, in which each pixel holds its share of a disk's area."""
     radius = max(radius, 0.5)
     centres = _offsets(radius - 0.5)
     x = (centres[:, None] + (np.arange(_SUBSAMPLES) + 0.5) / _SUBSAMPLES - 0.5).ravel()

@@ -32,7 +32,7 @@ def _blurred(image: Array, width: float) -> Array:
 
 
 def _spread(image: Array, operator: Linear, shape: tuple[int, ...]) -> Array:
-    """From the observation's grid to that of an image x of this shape, with its margin."""
+    """Resize an array from the observation's grid to that of an image x with its margin."""
     import cv2
 
     top, left = operator.reach
@@ -115,7 +115,7 @@ def spilled(image: Array, ceiling: float) -> Array:
 
 
 def dithered(image: Array, rows: range, cols: range) -> Array:
-    """Whole numbers whose local means are the image's, whose pixels are in these rows and columns.
+    """Round an image to whole numbers that keep its local means. It has these rows and columns.
 
     The thresholds are the R₂ sequence (Roberts, 2018), which is even in any neighbourhood.
     """

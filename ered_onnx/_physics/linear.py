@@ -61,7 +61,7 @@ class Padded(Protocol):
         """An array of the observation's shape as `forward` lays it out, by `numpy.pad`'s mode."""
 
     def samples(self, samples: Samples) -> Samples:
-        """Laid out by `measured`, with the padding as holes."""
+        """Lay samples out as `measured` does, with the padding as holes."""
 
     def forward(self, planes: Array) -> Array: ...
 
@@ -89,7 +89,10 @@ class Linear(Protocol):
         """‖A‖²."""
 
     def least_squares(self, observed: Array, valid: Array | None = None) -> LeastSquares:
-        """`valid` broadcasts to `observed`, and marks the samples that count."""
+        """Pose the least-squares fit of A x to an observation.
+
+        `valid` broadcasts to `observed`, and marks the samples that count.
+        """
 
     @property
     def padded(self) -> Padded: ...

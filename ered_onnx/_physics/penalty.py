@@ -40,7 +40,7 @@ class Penalty:
         return Penalty(self.weight * factor, self.smoothness * factor, self.chroma)
 
     def by_channel(self, xp: Arrays, planes: Tensor) -> Tensor:
-        """Planes for brightness and for colour, with the second repeated to make three."""
+        """Repeat the second of two planes, for brightness and for colour, to make three."""
         return planes if self.chroma is None else xp.concat([planes, planes[1:]], 0)
 
     def gradient(self, d: Array, periodic: bool) -> Array:

@@ -31,12 +31,12 @@ class Sensor:
 
     @property
     def matrix(self) -> Array:
-        """From white-balanced sensor colours to sRGB's. It keeps grey."""
+        """The matrix from white-balanced sensor colours to sRGB's. It keeps grey."""
         return (1 + 1.5 * self.crosstalk) * np.eye(3) - self.crosstalk / 2
 
 
 def _demosaiced(mosaic: Array, colours: Array) -> Array:
-    """Green by Malvar, He and Cutler (2004), then red and blue by their differences from it."""
+    """Interpolate a mosaic: green by Malvar, He and Cutler (2004), and the others from it."""
     from scipy.ndimage import convolve
 
     cross = np.zeros((5, 5))

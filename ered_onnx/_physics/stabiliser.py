@@ -67,7 +67,10 @@ class Anscombe(Stabiliser):
 
     @classmethod
     def of(cls, slope: float, intercept: float, white: float = 1.0) -> "Anscombe":
-        """For the variance `slope` · light + `intercept`. A `white` of few photons is raised."""
+        """Make the transform for a variance of `slope` · light + `intercept`.
+
+        A `white` of few photons is raised.
+        """
         knee = _ANSCOMBE * slope
         pedestal = intercept / slope + knee
         lowest_white = (max(pedestal, knee) ** 0.5 + slope**0.5 / (2 * _STRONGEST)) ** 2 - pedestal

@@ -34,7 +34,7 @@ class ToneCurve:
         return self.gamma == 1
 
     def encode(self, light: Tensor, xp: Any = np) -> Tensor:
-        """g."""
+        """Turn light into stored values, by g."""
         if self.linear:
             return light
         knee = self.knee / self.foot
@@ -42,7 +42,7 @@ class ToneCurve:
         return xp.where(light > knee, curved, light * self.foot)
 
     def decode(self, stored: Tensor, xp: Any = np) -> Tensor:
-        """g⁻¹."""
+        """Turn stored values into light, by g⁻¹."""
         return self.tangent(stored, xp)[0]
 
     def slope(self, stored: float) -> float:
@@ -50,7 +50,7 @@ class ToneCurve:
         return float(self.tangent(np.array([stored]))[1][0])
 
     def tangent(self, stored: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
-        """g⁻¹ and its derivative, which share their one costly power."""
+        """Return g⁻¹ and its derivative, which share their one costly power."""
         if self.linear:
             return stored, np.ones_like(stored)
         base = xp.maximum(stored, max(self.knee, 1e-12))

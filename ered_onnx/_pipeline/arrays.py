@@ -11,8 +11,9 @@ from ered_onnx._grid import Grid
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
 from ered_onnx._records.observation import Observation
+from ered_onnx._records.reports import as_settings
 from ered_onnx._records.results import Progress, Result
-from ered_onnx._records.settings import Settings, as_settings
+from ered_onnx._records.settings import Settings
 from ered_onnx._records.stack import Stack
 from ered_onnx._tasks import task_of
 from ered_onnx._types import Array, Denoise, Windowed
@@ -48,7 +49,7 @@ class ArrayPage:
 
     @classmethod
     def of_dates(cls, values: ArrayLike, name: str) -> "ArrayPage":
-        """From dates×H×W, or from a list of dates, any of which may be masked."""
+        """Wrap a series: dates×H×W, or a list of dates, any of which may be masked."""
         if isinstance(values, list | tuple) and values:
             if len({np.shape(date) for date in values}) > 1:
                 raise InputError(f"the dates of {name} differ in size")
@@ -78,7 +79,7 @@ class ArrayPage:
         )
 
     def observations(self) -> list[Observation]:
-        """One for each date of a series, and otherwise only one."""
+        """Return an observation for each date of a series, and otherwise only one."""
         if not self.series:
             return [self.observation()]
         dates = (replace(self, array=date, series=False) for date in self.array.transpose(2, 0, 1))
@@ -88,7 +89,7 @@ class ArrayPage:
         return Stack([date.values for date in self.observations()]) if self.series else self
 
     def in_given_order(self, image: Array) -> Array:
-        """With the dates first again, if there are any."""
+        """Move the dates of a result back to its first axis, if there are any."""
         return image.transpose(2, 0, 1).copy() if self.series else image
 
     def like(self, values: Array) -> Array:
@@ -153,7 +154,8 @@ def restore(
         and otherwise one for each core, up to 8.
     **settings
         Fields of `Settings`, such as `kernel`, `noise`, `scale` or `looks`. What is left out is
-        estimated from the observation, or takes its default.
+        estimated from the observation, or takes its default. `from_report` repeats an earlier
+        `Result` or report.
 
     Returns
     -------
@@ -195,7 +197,7 @@ def restore(
     execution = Execution(denoiser, watch if callback else None, threads=threads)
     page = page_of(observation, "the observation", kind.pictorial)
     clean = None if reference is None else page_of(reference, "the reference").windowed()
-    (plan,) = kind.plan(page.observations(), chosen, kind.prior(denoiser, chosen))
+    (plan,) = kind.plan(page.observations(), chosen, denoiser)
     bands: list[Array] = []
     (run,) = restore_pages([plan], [clean], execution, lambda band: bands.append(page.like(band)))
     image = np.concatenate(bands) if bands[1:] else np.ascontiguousarray(bands[0])

@@ -101,7 +101,7 @@ def degrade(
 
 
 def _counted(mean: Array, settings: Settings, rng: np.random.Generator) -> Array:
-    """Stored values with photon noise."""
+    """Add photon noise to stored values."""
     gain, offset, read_noise = (np.asarray(getattr(settings, x) or 0.0) for x in PHOTON_NUMBERS)
     if any(x.shape not in ((), mean.shape[2:]) for x in (gain, offset, read_noise)):
         raise InputError("photon noise takes one number, or one for each channel of the image")

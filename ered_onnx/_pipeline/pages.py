@@ -12,12 +12,14 @@ import numpy as np
 
 from ered_onnx._engine.device import CPU
 from ered_onnx._pipeline import tiling
+from ered_onnx._pipeline.outcome import notes_of, outcome_of
 from ered_onnx._pipeline.threads import solve_in_threads
 from ered_onnx._pipeline.tile import solve
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.results import Progress, Run, Step
 from ered_onnx._records.tile import Reference, Tile
 from ered_onnx._records.totals import Totals
+from ered_onnx._records.used import estimated_settings, used_settings
 from ered_onnx._tasks import task_of
 from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError
@@ -86,7 +88,7 @@ def restore_pages(
     execution: Execution,
     write: Callable[[Array], None],
 ) -> list[Run]:
-    """`write` is given each page's result in turn, in bands of whole rows from the top down."""
+    """Restore each page, and give `write` its result in bands of whole rows from the top down."""
     stores = [_Rows(plan.observation.result_shape[1], write) for plan in plans]
     return [run for run, _ in restore_into(plans, references, execution, stores)]
 
@@ -129,8 +131,8 @@ class _TiledPage:
         self, plan: Plan, reference: Windowed | None, store: TileStore, execution: Execution
     ) -> None:
         self._plan, self._reference, self._store = plan, reference, store
-        task, self._execution = task_of(plan.settings), execution
-        self._prior = task.prior(execution.denoiser, plan.settings)
+        task, self._execution = task_of(plan.decided), execution
+        self._prior = task.prior(execution.denoiser, plan.decided)
         self._shape = plan.observation.result_shape
         on_gpu = bool(self._prior.network and self._prior.network.provider != CPU)
         self._spans = list(product(*tiling.layout(plan, task, self._prior.info, on_gpu)))
@@ -154,7 +156,7 @@ class _TiledPage:
             clean = self._scored(self._reference[self._core(index)])
             reference = Reference(clean.clip(0, 1), self._scored)
         own = replace(plan, observation=plan.observation.holding(values))
-        periodic = plan.settings.boundary == "periodic" and self.count == 1
+        periodic = plan.decided.boundary == "periodic" and self.count == 1
         return Tile(own, down, across, periodic, reference, sum(self._shape[:2]))
 
     def _advance_to(self, tiles: float) -> None:
@@ -191,14 +193,13 @@ class _TiledPage:
 
     def _record(self, plan: Plan, totals: Totals, seconds: float) -> Run:
         network = self._prior.network
-        second = self._prior.second if plan.polished else None
-        if count := totals.defects:
-            some = f"{count} isolated hot or dead pixel{'s are' if count > 1 else ' is'}"
-            plan = plan.noting(f"{some} left out of the restoration, and kept unchanged")
+        notes = notes_of(plan, totals)
+        second = self._prior.second if plan.decided.polished else None
         return Run(
-            settings=plan.settings,
-            estimated=plan.estimated,
-            notes=plan.notes,
+            settings=used_settings(plan.decided),
+            estimated=estimated_settings(plan.decided),
+            notes=notes,
+            outcome=outcome_of(plan, notes),
             model=network.name if network else "",
             model_sha256=network.sha256 if network else "",
             second_model=second.name if second else "",

@@ -1,17 +1,17 @@
 """`estimate_kernel`, on arrays."""
 
 import warnings
-from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from ered_onnx._engine.denoiser import shared
+from ered_onnx._physics.kernels import normalised
 from ered_onnx._pipeline.arrays import ArrayPage
-from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
-from ered_onnx._tasks.optical.calibration import calibrate
-from ered_onnx._tasks.optical.deblur import estimated_kernel, overlays_of
-from ered_onnx._tasks.optical.points import with_psf_of_points
+from ered_onnx._tasks.optical import deblur
+from ered_onnx._tasks.optical.pages import cases_of
+from ered_onnx._tasks.optical.points import points_of
+from ered_onnx._tasks.rules import decide
 from ered_onnx._types import Array
 
 
@@ -51,12 +51,11 @@ def estimate_kernel(
     """
     settings = Settings(task="deblur", kernel_size=kernel_size, black=black, white=white)
     page = ArrayPage.of(observation, False, "the observation")
-    (calibration,) = calibrate([page.observation()], settings)
-    if starry := with_psf_of_points(Plan(observation=calibration.observation, settings=settings)):
-        return np.array(starry.settings.kernel)
-    bars, captions = overlays_of(calibration.observation)
-    image = replace(calibration.observation, overlays=bars + captions)
-    found = estimated_kernel(image, settings.kernel_size, uniform=True)
+    (case,) = cases_of(deblur.TASK.rules, [page.observation()], settings, shared())
+    decide(case, deblur.BEFORE_PSF)
+    if points := points_of(case):
+        return normalised(points[0])
+    found = deblur.estimated_kernel(case, uniform=True)
     for note in found.notes:
-        warnings.warn(note, stacklevel=2)
-    return np.array(found.kernel)
+        warnings.warn(str(note), stacklevel=2)
+    return normalised(found.kernel)

@@ -23,12 +23,12 @@ Watch = Callable[[Step, Callable[[], Array]], bool]
 def solve(
     tile: Tile, denoiser: Denoise, watch: Watch | None = None, core: Array | None = None
 ) -> tuple[Array, Totals]:
-    """The result in the tile's core, on the scale of the observation's values.
+    """Restore a tile, and return the result in its core, on the scale of the observation's values.
 
     Given the `core` that an earlier run made, it only measures that.
     """
-    task = task_of(tile.plan.settings)
-    prior = task.prior(denoiser, tile.plan.settings)
+    task = task_of(tile.plan.decided)
+    prior = task.prior(denoiser, tile.plan.decided)
     # Overflow is not reported, because the iterates are checked.
     with sharing_cores(), np.errstate(over="ignore", invalid="ignore"):
         solving = task.solve(tile, prior)
@@ -37,6 +37,8 @@ def solve(
             x, steps = _follow(tile, solving, watch)
             core = solving.result(x)[tile.core()]
         totals = solving.inspect(core)
+        if tile.plan.grain:
+            totals.squared_change = _squared_change(tile, core)
         if tile.reference:
             pair = _scored(tile, solving, core), tile.reference.core
             dates = zip(totals.dates, *(np.moveaxis(x, -1, 0) for x in pair), strict=False)
@@ -49,6 +51,13 @@ def solve(
     totals.calls, totals.denoiser_seconds = prior.calls, prior.seconds
     totals.provider = prior.network.provider if prior.network and prior.calls else ""
     return core, totals
+
+
+def _squared_change(tile: Tile, core: Array) -> Mean:
+    """Return the mean square of a result less its observation, where white is 1."""
+    image, some = tile.plan.observation, np.s_[::3, ::3]
+    change = (core[some] - tile.values[tile.core()][some]) / (image.white - image.black)
+    return Mean.of_known(change**2)
 
 
 def _with_holes(tile: Tile, solving: Solving, core: Array) -> Array:
@@ -92,7 +101,7 @@ def _follow(tile: Tile, solving: Solving, watch: Watch | None) -> tuple[Array, l
 def _ran_away(
     tile: Tile, x: Array, change: Mean, steps: list[StepTotals], bounds: tuple[float, float]
 ) -> bool:
-    if tile.plan.settings.step is None:
+    if tile.plan.decided.step is None:
         # The fast method has no step size. A wrong kernel or noise level can make it overshoot,
         # but only for its few steps, and the image shows that better than a message does.
         return not np.isfinite(change.total)
@@ -103,7 +112,7 @@ def _ran_away(
 
 
 def _refuse(tile: Tile, number: int) -> None:
-    step = tile.plan.settings.step
+    step = tile.plan.decided.step
     if step is None:
         raise ModelError("the denoiser returned NaN or infinity")
     raise DivergenceError(

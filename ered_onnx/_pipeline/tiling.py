@@ -63,15 +63,15 @@ def layout(plan: Plan, task: Task, info: ModelInfo, on_gpu: bool = False) -> lis
     A series keeps equal cores, which its unfinished jobs have stored, so there one shape costs
     more context, and only a GPU gets it.
     """
-    settings, shape, scale = plan.settings, plan.observation.shape, plan.observation.grid.scale
+    decided, shape, scale = plan.decided, plan.observation.shape, plan.observation.grid.scale
     if not task.pictorial:
         return [[Span(range(side), range(side))] for side in shape[:2]]
     usual = plan.tile_side or TILE
     if not task.radar and math.prod(shape[:2]) * scale**2 > _WHOLE:
-        deblurring = settings.kernel is not None and scale == 1
+        deblurring = decided.psf is not None and scale == 1
         narrow = deblurring and overlap(plan, task, info) <= _NARROW
         usual = _DEBLURRING_TILE if narrow else _OPTICAL_TILE
-    side = max((settings.tile or usual) // scale, 1)
+    side = max((decided.tile or usual) // scale, 1)
     row = math.prod(plan.observation.result_shape[1:]) * scale
     rows = side if plan.tile_side else _BAND // row
     fits = shape[0] <= min(side, rows) and shape[1] <= side
@@ -80,13 +80,13 @@ def layout(plan: Plan, task: Task, info: ModelInfo, on_gpu: bool = False) -> lis
     multiple = math.lcm(info.size_multiple, task.size_multiple)
 
     def cut(wrap: bool) -> list[list[Span]]:
-        how = (margin, multiple, wrap, not settings.series)
+        how = (margin, multiple, wrap, not decided.series)
         return [spans(n, s, *how) for n, s in zip(shape, sides, strict=False)]
 
     down, across = cut(wrap=False)
     whole = len(down) == len(across) == 1
-    axes = cut(wrap=settings.boundary == "periodic" and not whole)
-    return axes if settings.series and not on_gpu else list(map(_equalised, axes))
+    axes = cut(wrap=decided.boundary == "periodic" and not whole)
+    return axes if decided.series and not on_gpu else list(map(_equalised, axes))
 
 
 def _pieces(window: range, length: int) -> list[slice]:

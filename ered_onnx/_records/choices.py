@@ -1,6 +1,6 @@
 """The words that settings take. This imports nothing of ours, so that `--help` can list them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class TaskOptions(NamedTuple):
@@ -15,11 +15,12 @@ class TaskOptions(NamedTuple):
 
 
 _LEVELS = ("noise", "likelihood", "black", "white")
-_IMAGE = (*_LEVELS, "noise_model", "gain", "offset", "read_noise", "mosaic")
-_BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve")
+_READING = ("nodata", "hot_pixels", "linear", "mosaic", "separate_channels")
+_IMAGE = (*_LEVELS, *_READING, "noise_model", "gain", "offset", "read_noise")
+_BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve", "clipping")
 
 TASK_OPTIONS = {
-    "deblur": TaskOptions("optical.deblur", (*_BLUR, "kernel_size")),
+    "deblur": TaskOptions("optical.deblur", (*_BLUR, "kernel_size", "overlays", "lamps")),
     "sr": TaskOptions("optical.sr", (*_BLUR, "scale")),
     "despeckle": TaskOptions(
         "radar.despeckle", ("looks", "correlation", "sar", "quality", "series")
@@ -34,4 +35,11 @@ UNITS = ("amplitude", "intensity", "db")
 QUALITIES = ("default", "draft", "best")
 PRESETS = ("gs-drunet", "drunet", "dncnn", "gs-sar")
 NOISE_MODELS = ("auto", "white", "photon", "camera")
+HOT_PIXELS = ("auto", "keep", "fill", "off")
 TONE_CURVES = ("auto", "none", "srgb")
+
+
+def typed_numbers(text: str, kind: type) -> Any:
+    """Read one number, or a tuple of them with commas or slashes between. Raises ValueError."""
+    values = tuple(kind(word) for word in text.replace("/", ",").split(","))
+    return values if len(values) > 1 else values[0]

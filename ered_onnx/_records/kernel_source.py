@@ -61,7 +61,7 @@ class Bicubic(KernelSource):
 
     @staticmethod
     def is_meant(value: Any) -> bool:
-        """As with any specification, a file of that name comes first."""
+        """Tell whether a value asks for the bicubic kernel. A file of that name comes first."""
         named = isinstance(value, str) and value.lower() == "bicubic"
         return isinstance(value, Bicubic) or (named and not Path(value).is_file())
 

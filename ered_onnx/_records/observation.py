@@ -12,11 +12,12 @@ from ered_onnx._types import Array, Windowed
 
 if TYPE_CHECKING:
     from ered_onnx._files.metadata.tone import Tone
+    from ered_onnx._records.decisions import Decisions
 
 
 @dataclass(frozen=True, kw_only=True)
 class Observation:
-    """One image, page or band. A reader fills in the first fields, and a task the others.
+    """One image, page or band. A reader fills in the first fields, and `read_as` the others.
 
     Reading it by windows gives what a solver or an estimate should see: black at 0, white at 1,
     one plane if it is grey, and NaN at every pixel that is not valid.
@@ -39,14 +40,16 @@ class Observation:
     #: Radar: the ENL that the file states, and the least that its kind of product has.
     stated_looks: float | None = None
     nominal_looks: float | None = None
+    #: Its name among the pages of its file.
+    page: str = ""
+    #: Only pages of one channel can be the planes of a z-stack or time series.
+    channel: tuple[int, ...] = ()
+    #: Whether the file says that they are. Otherwise their content must show it.
+    stacked: bool = False
 
     #: On the scale of `values`.
     black: float = 0.0
     white: float = 1.0
-    #: The highest value, where black is 0 and white 1.
-    peak: float = 1.0
-    #: Whether the values are taken as proportional to light, with no white that bounds them.
-    linear: bool = False
     #: Whether the three channels are equal, and are restored as one.
     grey: bool = False
     #: A value that marks no-data, though the file does not declare it.
@@ -77,12 +80,25 @@ class Observation:
             values[covered(self.overlays, rows, cols)] = np.nan
         return values
 
+    def read_as(self, decided: "Decisions") -> "Observation":
+        """Return a copy that reads with a record's levels, nodata, defects and overlays."""
+        scale, nodata = self.full_scale, decided.nodata
+        return replace(
+            self,
+            black=(decided.black or 0) / scale,
+            white=1.0 if decided.white is None else decided.white / scale,
+            grey=decided.grey,
+            marker=None if isinstance(nodata, str) else nodata / scale,
+            defect_test=decided.defect_test,
+            overlays=decided.overlay_boxes,
+        )
+
     def holding(self, values: Array) -> "Observation":
         """A copy that holds these `values`, such as a window that has been read."""
         return replace(self, values=values)
 
     def normalised(self, values: Array) -> Array:
-        """From the scale of `values` to black at 0 and white at 1."""
+        """Rescale from the scale of `values` to black at 0 and white at 1."""
         if (self.black, self.white) == (0, 1):
             return values
         return (values - self.black) / (self.white - self.black)
@@ -93,7 +109,7 @@ class Observation:
         return values * (self.white - self.black) + self.black
 
     def unmarked(self, patches: Array) -> Array:
-        """N windows of `values`, with NaN for the marker."""
+        """Put NaN for the nodata marker in N windows of `values`."""
         if self.marker is None:
             return patches
         marked = patches == self.marker
@@ -102,7 +118,7 @@ class Observation:
         )
 
     def screened(self, patches: Array) -> tuple[Array, Array]:
-        """N windows of `values` as a solver sees them, and the N×H×W mask of their defects."""
+        """Return N windows of `values` as a solver sees them, and the N×H×W mask of defects."""
         patches = self.normalised(self.unmarked(patches[..., 0] if self.grey else patches))
         if self.defect_test is None:
             return patches, np.zeros(patches.shape[:3], bool)

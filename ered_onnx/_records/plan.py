@@ -1,62 +1,51 @@
-"""Everything that is decided before the first tile: estimates, defaults and shared scalings."""
+"""An image and its record, ready to be cut into tiles."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+from ered_onnx._notes import Note
 from ered_onnx._physics.stabiliser import Stabiliser
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.observation import Observation
-from ered_onnx._records.settings import Settings
 from ered_onnx.likelihoods import Likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """For one observation. A task adds what it needs in a subclass, which must be picklable."""
+    """All but the observation's values follows from `decided`. A task adds what it needs in a
+    subclass, which must be picklable."""
 
+    #: It reads the values as was decided.
     observation: Observation
-    #: With nothing left open.
-    settings: Settings
-    estimated: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    #: Noise levels in the settings are multiplied by this for the solver.
-    per_level: float = 1 / 255
+    decided: Decisions
+    #: Those of the files, which are told after the record's own.
+    notes: tuple[Note, ...] = ()
     #: On the solver's scale, where the noise is not white and Gaussian.
     likelihood: Likelihood | None = None
     #: From the observation's values to those in which that noise is even, and the denoiser works.
     stabiliser: Stabiliser | None = None
     #: The plans of an image's channels or of a mosaic's planes, if each is restored on its own.
     parts: tuple["Plan", ...] = ()
-    #: If above 0, `fast` repeats a stage until its change is this small, as a share of its σ.
-    tolerance: float = 0.0
-    #: The log odds that a tone curve came after the blur, if the PSF's estimate has found them.
-    curve_odds: float | None = None
-    #: The error of an estimated PSF, as a noise level where white is 255.
-    kernel_error: float = 0.0
-    #: Whether the image is returned as it came, because nothing was found that improves it.
-    declined: bool = False
-    #: Whether a step with the prior's second model follows the iterations.
-    polished: bool = False
-    #: Whether the model for speckle may run in int8.
-    quantised: bool = False
+    #: The whole image's height and width, which a PSF that varies spans.
+    frame: tuple[int, ...] = ()
     #: The side of square tiles, where the task knows better than the tiling what fits in memory.
     tile_side: int | None = None
+    #: How much the image varies in its calm parts, where white is 1, if it is to be denoised.
+    grain: float | None = None
 
     @property
     def steps(self) -> int:
         """How many iterates each tile has."""
-        return (self.settings.iterations or 1) + self.polished
+        return (self.decided.iterations or 1) + self.decided.polished
 
     @property
     def noise(self) -> float:
-        """As the solver sees it."""
-        return (self.settings.noise or 0) * self.per_level
+        """The noise's standard deviation as the solver sees it, with white at 1."""
+        return (self.decided.noise or 0) * self.decided.per_level
 
-    def choosing(self, **settings: Any) -> Self:
-        return replace(self, settings=replace(self.settings, **settings))
+    def varied(self, **entries: Any) -> Self:
+        """Return the plan for a piece of the work that has other values in these entries."""
+        return replace(self, decided=replace(self.decided, **entries))
 
-    def estimating(self, **settings: Any) -> Self:
-        """The same, for settings that were measured on the observation."""
-        return replace(self.choosing(**settings), estimated=(*self.estimated, *settings))
-
-    def noting(self, *notes: str) -> Self:
+    def noting(self, *notes: Note) -> Self:
         return replace(self, notes=(*self.notes, *notes))

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ered_onnx._records.record_json import entries_as_json
 from ered_onnx._records.settings import Settings
+from ered_onnx._records.used import record_of
 from ered_onnx._types import Array
 
 
@@ -49,7 +51,7 @@ class SpeckleCheck:
 class Run:
     """The record of restoring one image, page or band."""
 
-    #: As they were used, with every default and estimate filled in.
+    #: As they were used, with the estimates filled in. On the same image they repeat the run.
     settings: Settings
     #: The names of the settings that were measured on the image.
     estimated: tuple[str, ...]
@@ -71,6 +73,20 @@ class Run:
     psnr: float | None
     ssim: float | None
     speckle: SpeckleCheck | None
+    #: "restored"; "doubtful" if a note gives a reason to distrust the result; or "unchanged" if
+    #: the image came back as it was, or was only resized.
+    outcome: str = "restored"
+
+    @property
+    def note_codes(self) -> tuple[str, ...]:
+        """The code of each note, which stays the same when its words change."""
+        return tuple(getattr(note, "code", "") for note in self.notes)
+
+    @property
+    def decisions(self) -> dict[str, dict[str, Any]]:
+        """The "value" and the "origin" of all that was decided, as a report has them."""
+        record = record_of(self.settings)
+        return entries_as_json(record) if record else {}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -23,10 +23,13 @@ _CHOICES = {
     "sar": choices.UNITS,
     "quality": choices.QUALITIES,
     "preset": choices.PRESETS,
+    "hot_pixels": choices.HOT_PIXELS,
 }
+_SWITCHES = ("mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps")
 # A number's type, and its least and greatest value.
 _RANGES: dict[str, tuple[type, float, float]] = {
     "noise": (float, 0, 1e12),
+    "strength": (float, 0, 2),
     "scale": (int, 2, 8),
     "looks": (float, 0.1, 10_000),
     "black": (float, -1e30, 1e30),
@@ -66,6 +69,11 @@ class Settings:
 
     #: "deblur", "sr", "despeckle" or "denoise". It is "operator" with an `operator`.
     task: str
+    #: From 0, which changes nothing but the size, to 2. The default is 1.
+    strength: float | None = None
+    #: An earlier run to repeat: its report's file or parsed JSON, its `Run`, or a file's runs. On
+    #: another image it gives the options of that run, and the PSF, noise and tone curve.
+    from_report: Any = None
     #: An array, a file, or a specification such as "gaussian:1.6". It is stored as an array with
     #: sum 1 and odd sides; a file is read when it is first needed. "auto" is the same as None,
     #: and has it estimated. For "sr" it may be "bicubic".
@@ -89,6 +97,21 @@ class Settings:
     read_noise: Any = None
     #: Whether the image is a Bayer mosaic. None has it recognised.
     mosaic: bool | None = None
+    #: Whether the three channels are restored one by one, as stains are.
+    separate_channels: bool | None = None
+    #: Whether the values are proportional to light, which is then conserved.
+    linear: bool | None = None
+    #: The stored value that marks pixels with no data, or "none".
+    nodata: float | str | None = None
+    #: Hot and dead pixels take no part, and are kept ("keep") or filled in ("fill"). With "off"
+    #: they count as the scene.
+    hot_pixels: str | None = None
+    #: Whether values at white are taken as clipped, and so as a lower bound on the light.
+    clipping: bool | None = None
+    #: Whether bars, frames and captions are looked for, and kept as they are.
+    overlays: bool | None = None
+    #: Whether lights far above white are looked for, and set aside.
+    lamps: bool | None = None
     #: "open" or "periodic".
     boundary: str | None = None
     scale: int | None = None
@@ -132,6 +155,8 @@ class Settings:
         for name, value in given.items():
             if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
                 raise InputError(f"unknown {name} {value!r}: use {', '.join(_CHOICES[name])}")
+            if name in _SWITCHES and not isinstance(value, bool):
+                raise InputError(f"{name} must be True, False or None, not {value!r}")
         for name, value in given.items():
             for kind, table in (("task", _FOR_TASKS), ("method", _FOR_METHODS)):
                 if name in table and given[kind] not in table[name]:
@@ -142,7 +167,6 @@ class Settings:
             if name in _RANGES:
                 object.__setattr__(self, name, checked_number(name, value, *_RANGES[name]))
         self._check_method()
-        self._check_noise()
         if self.black is not None and self.white is not None and self.white <= self.black:
             raise InputError(f"--white {self.white:g} must be above --black {self.black:g}")
         if self.task in _FOR_TASKS["scale"] and Bicubic.is_meant(self.kernel):
@@ -150,6 +174,12 @@ class Settings:
         for name, parse in _PARSERS.items():
             if name in given:
                 object.__setattr__(self, name, parse(given[name]))
+        self._check_noise()
+        self._check_camera()
+
+    def _check_camera(self) -> None:
+        if self.noise is not None and self.noise_model == "camera":
+            raise InputError("a camera's noise is measured, and --noise would take it as white")
 
     def _check_noise(self) -> None:
         if self.likelihood is not None and not isinstance(self.likelihood, Likelihood):
@@ -157,18 +187,19 @@ class Settings:
             raise InputError(
                 f"a likelihood needs value, gradient, prox and curvature, unlike {name}"
             )
-        if not isinstance(self.mosaic, bool | None):
-            raise InputError(f"mosaic must be True, False or None, not {self.mosaic!r}")
         numbers = [flag(name) for name in PHOTON_NUMBERS if getattr(self, name) is not None]
         if numbers and self.noise_model in ("white", "camera"):
             raise InputError(f"{numbers[0]} does not apply to --noise-model {self.noise_model}")
-        if self.noise is not None and self.noise_model == "camera":
-            raise InputError("a camera's noise is measured, and --noise would take it as white")
+        several = any(isinstance(getattr(self, name), tuple) for name in PHOTON_NUMBERS)
+        if several and self.separate_channels is False and not self.mosaic:
+            raise InputError("numbers for each channel need --separate-channels")
         if self.likelihood and (numbers or self.noise_model not in (None, "auto")):
             raise InputError("give either a likelihood, or a noise model and its numbers")
-        curved = self.tone_curve not in (None, "none", "auto")
+        curved = self.tone_curve not in (None, "none", "auto", 1)
         white = self.gain == 0 or (isinstance(self.gain, tuple) and not any(self.gain))
         photon = (numbers or self.noise_model == "photon") and not white
+        if curved and self.linear:
+            raise InputError(f"--linear data has no tone curve, and {self.tone_curve} is given")
         if curved and (self.likelihood or photon):
             what = "a likelihood" if self.likelihood else "photon noise"
             raise InputError(f"{what} is of linear values, and cannot take a tone curve")
@@ -211,7 +242,18 @@ def checked_number(name: str, value: object, kind: type, least: float, most: flo
     raise InputError(f"{flag(name)} must be {what} {bounds}, not {value}")
 
 
+def _typed(name: str, value: Any) -> Any:
+    """Read numbers that are given as they were printed, such as "0.5/0.4/0.6"."""
+    if not isinstance(value, str):
+        return value
+    try:
+        return choices.typed_numbers(value, float)
+    except ValueError:
+        raise InputError(f"{flag(name)} must be a number, not {value}") from None
+
+
 def _correlation(value: Any) -> tuple[float, float]:
+    value = _typed("correlation", value)
     pair = tuple(value) if hasattr(value, "__iter__") else (value, value)
     if len(pair) != 2:
         raise InputError("--correlation takes one number, or two: down and across")
@@ -220,13 +262,19 @@ def _correlation(value: Any) -> tuple[float, float]:
 
 
 def _for_channels(name: str, least: float, value: Any) -> float | tuple[float, ...]:
-    several = (
-        hasattr(value, "__len__") and getattr(value, "ndim", True) and not isinstance(value, str)
-    )
+    """Check a setting that is one number, or one for each channel."""
+    value = _typed(name, value)
+    several = hasattr(value, "__len__") and getattr(value, "ndim", True)
     numbers = [checked_number(name, x, float, least, 1e30) for x in (value if several else [value])]
     if len(numbers) not in (1, 3, 4):
         raise InputError(f"{flag(name)} takes one number, or one for each channel")
     return tuple(numbers) if numbers[1:] else numbers[0]
+
+
+def _nodata(value: Any) -> float | str:
+    if isinstance(value, str) and value.lower() in ("auto", "none"):
+        return value.lower()
+    return float(checked_number("nodata", _typed("nodata", value), float, -3.5e38, 3.5e38))
 
 
 def _kernel(value: Any) -> Any:
@@ -247,20 +295,10 @@ def _tone_curve(value: Any) -> str | float:
 
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "kernel": _kernel,
+    "nodata": _nodata,
     "correlation": _correlation,
     "tone_curve": _tone_curve,
     "gain": partial(_for_channels, "gain", 0),
     "offset": partial(_for_channels, "offset", -1e30),
     "read_noise": partial(_for_channels, "read_noise", 0),
 }
-
-
-def as_settings(task: str | Settings | Operator, options: dict[str, Any]) -> Settings:
-    """From the arguments of `restore` and its kin."""
-    if unknown := options.keys() - {field.name for field in fields(Settings)}:
-        raise InputError(f"there is no setting called {', '.join(sorted(unknown))}")
-    if isinstance(task, Settings):
-        return replace(task, **options)
-    if hasattr(task, "forward") or hasattr(task, "adjoint"):
-        task, options = "operator", options | {"operator": task}
-    return Settings(task=task, **options)

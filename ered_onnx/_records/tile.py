@@ -48,6 +48,6 @@ class Tile:
         return self.plan.observation.values[:, :]
 
     def core(self, scale: int | None = None) -> tuple[slice, slice]:
-        """In the window's result or, at `scale` 1, in the window itself."""
+        """Return where the core lies in the window's result or, at `scale` 1, in the window."""
         scale = scale or self.plan.observation.grid.scale
         return self.down.inner(scale), self.across.inner(scale)

@@ -37,7 +37,7 @@ class Mean:
 
     @property
     def psnr(self) -> float | None:
-        """If this is a mean squared error."""
+        """The PSNR, if this is a mean squared error."""
         return None if self.value is None else decibels(self.value)
 
 
@@ -72,6 +72,8 @@ class Totals:
     ratio: Mean = Mean()
     #: For each calm block, its looks before and after.
     looks: list[tuple[float, float]] = field(default_factory=list)
+    #: Of a denoising: the result less the observation, where white is 1.
+    squared_change: Mean = Mean()
     defects: int = 0
     calls: int = 0
     denoiser_seconds: float = 0.0
@@ -80,7 +82,7 @@ class Totals:
     dates: list["Totals"] = field(default_factory=list)
 
     def _at(self, index: int) -> StepTotals:
-        """A tile that has stopped keeps its error, and no longer changes."""
+        """Return the totals of one step. A tile that has stopped keeps its error, and is still."""
         if index < len(self.steps):
             return self.steps[index]
         pixels = self.steps[-1].squared_change.count if self.steps else 0
@@ -90,6 +92,7 @@ class Totals:
         count = max(len(self.steps), len(other.steps))
         self.steps = [self._at(index) + other._at(index) for index in range(count)]
         self.squared_error += other.squared_error
+        self.squared_change += other.squared_change
         self.defects += other.defects
         self.similarity += other.similarity
         self.ratio += other.ratio

@@ -13,6 +13,8 @@ from ered_onnx.errors import DeviceError, EredError, MissingExtraError, OutputEr
 
 #: Files in a job's folder. No name on disk comes from a client.
 IMAGE, PSF, REPORT, USED_PSF = "image", "psf", "report.json", "used-psf.npy"
+#: The part of an upload that holds the report of an earlier run.
+EARLIER = "report"
 #: Asks a worker to drop its order at the next step.
 STOP = "stop"
 #: Tell a worker whether it has the cores to itself, or another worker is busy too.

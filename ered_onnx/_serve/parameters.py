@@ -18,7 +18,15 @@ from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
 from ered_onnx.errors import InputError
 
 # Numbers, flags and choices cannot name a file. Any other text might, so it is offered only here.
-_SAFE_TEXT = ("kernel", "tone_curve", "correlation", "transform", "window", *PHOTON_NUMBERS)
+_SAFE_TEXT = (
+    "kernel",
+    "tone_curve",
+    "correlation",
+    "transform",
+    "window",
+    "nodata",
+    *PHOTON_NUMBERS,
+)
 _JSON_TYPES = {
     click.types.IntParamType: "integer",
     click.types.FloatParamType: "number",
@@ -38,6 +46,10 @@ _OWN_OPTIONS = (
         type=click.Choice(_SUFFIXES, case_sensitive=False),
         help="The result's. By default the input's, or PNG or TIFF if that cannot be written.",
     ),
+    click.Option(
+        ["--from-report"],
+        help="The id of a finished job to repeat. A report's file goes in the part `report`.",
+    ),
     click.Option(["--name"], help="What messages and the result's Content-Disposition call it."),
 )
 PREVIEWS = click.Option(
@@ -54,6 +66,8 @@ class Query:
     #: The client's name for the input. It is only ever shown.
     name: str
     previews: bool
+    #: The id of the job whose report is to be followed.
+    earlier_job: str | None = None
 
 
 def _json_type(option: click.Option) -> str | None:
@@ -119,11 +133,11 @@ class Parameters:
         except click.ClickException as error:
             raise InputError(error.format_message()) from error
         window, suffix, name = values.pop("window"), values.pop("format"), values.pop("name")
-        previews = bool(values.pop("previews", False))
+        previews, earlier = bool(values.pop("previews", False)), values.pop("from_report")
         if values["kernel"] is not None:
             values["kernel"] = _kernel(values["kernel"], values["task"])
         suffix = suffix and f".{suffix}"
-        return Query(Settings(**values), window, suffix, base_name(name or ""), previews)
+        return Query(Settings(**values), window, suffix, base_name(name or ""), previews, earlier)
 
     def openapi(self) -> list[dict[str, Any]]:
         described = []

@@ -11,6 +11,9 @@ REPORT_HEADER = "Ered-Report"
 _REPORT_BYTES, _VARYING_BYTES = 3000, 3300
 
 
+Outcome = Literal["restored", "doubtful", "unchanged"]
+
+
 class Error(BaseModel):
     detail: str = Field(description="One line that names the cause.")
 
@@ -21,10 +24,15 @@ class Page(BaseModel):
         description="The settings that were measured on the image. Of a PSF, its height and width."
     )
     seconds: float
+    outcome: Outcome = "restored"
 
 
 class Report(BaseModel):
+    outcome: Outcome = Field(
+        "restored", description="Doubtful if a note gives a reason to distrust the result."
+    )
     notes: list[str] = Field(description="What a user would want to be told.")
+    note_codes: list[str] = Field([], description="For each note, a code that does not change.")
     pages: list[Page]
     omitted: int = Field(0, description="How many notes and pages did not fit in a header.")
 
@@ -35,6 +43,7 @@ class Report(BaseModel):
         while True:
             omitted = len(self.notes) + len(self.pages) - len(notes) - len(pages)
             report = {"notes": notes, "pages": pages, "omitted": omitted}
+            report |= {"outcome": self.outcome, "note_codes": self.note_codes[: len(notes)]}
             text = json.dumps(report, separators=(",", ":")).replace("\x7f", r"\u007f")
             if len(text) <= room:
                 return text
@@ -106,14 +115,15 @@ RESTORED[200]["headers"] = {
     }
 }
 UPLOAD = {
-    "description": "The image file itself, or a multipart form with the files `image` and `psf`.",
+    "description": "The image file itself, or a multipart form with the files `image`, `psf` and "
+    "`report`, which is an earlier run's, to repeat.",
     "required": True,
     "content": {
         "application/octet-stream": {"schema": _BINARY},
         "multipart/form-data": {
             "schema": {
                 "type": "object",
-                "properties": {"image": _BINARY, "psf": _BINARY},
+                "properties": {"image": _BINARY, "psf": _BINARY, "report": _BINARY},
                 "required": ["image"],
                 "additionalProperties": False,
             }

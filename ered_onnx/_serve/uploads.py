@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 from collections.abc import AsyncGenerator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,10 +13,11 @@ from starlette.requests import ClientDisconnect, Request
 
 from ered_onnx._files.images import open_image
 from ered_onnx._files.limits import TooLargeError, pixel_limit
+from ered_onnx._records.reports import as_settings
 from ered_onnx._serve.formats import check_image_format, check_psf_format
 from ered_onnx._serve.jobs import Job, Jobs
 from ered_onnx._serve.limits import Limits, Refusal
-from ered_onnx._serve.orders import IMAGE, PSF, Order
+from ered_onnx._serve.orders import EARLIER, IMAGE, PSF, REPORT, Order
 from ered_onnx._serve.parameters import Parameters, Query, base_name
 from ered_onnx._tasks import task_named
 from ered_onnx._text import FAILURES
@@ -66,8 +68,8 @@ async def _receive(
     files = {}
     try:
         for key, part in form.multi_items():
-            if key not in (IMAGE, PSF) or key in files or not isinstance(part, UploadFile):
-                rule = "a form has one file called 'image' and at most one called 'psf'"
+            if key not in (IMAGE, PSF, EARLIER) or key in files or not isinstance(part, UploadFile):
+                rule = "a form has one file called 'image', and at most one 'psf' and one 'report'"
                 raise Refusal(400, f"unexpected part {key!r}: {rule}; settings go in the query")
             name = base_name(part.filename or "")
             # MATLAB's version 4 is the one format that only its suffix tells.
@@ -102,6 +104,28 @@ def _with_psf(query: Query, path: Path, name: str) -> Query:
     return replace(query, settings=replace(query.settings, kernel=path))
 
 
+def _earlier_report(
+    query: Query, files: dict[str, tuple[Path, str]], jobs: Jobs
+) -> tuple[Path, str] | None:
+    """Return the path of the report that a request follows, if any, and a name for it."""
+    if query.earlier_job is None:
+        return (files[EARLIER][0], files[EARLIER][1] or "the report") if EARLIER in files else None
+    if EARLIER in files:
+        raise InputError("the report is given twice: as from_report, and as the part 'report'")
+    with suppress(Refusal):
+        if (job := jobs.find(query.earlier_job)).state == "done":
+            return job.folder / REPORT, "that job's report"
+    raise InputError("from_report is not the id of a finished job: it may have expired")
+
+
+def _with_report(query: Query, path: Path, name: str) -> Query:
+    """Add a report to the settings, with the options of its run."""
+    try:
+        return replace(query, settings=as_settings(query.settings, {"from_report": path}))
+    except InputError as error:
+        raise InputError(str(error).replace(str(path), name)) from error
+
+
 async def submit(
     request: Request, parameters: Parameters, jobs: Jobs, limits: Limits, kept: bool
 ) -> Job:
@@ -121,6 +145,9 @@ async def submit(
             path, name = files[PSF]
             names[path] = name or "the PSF"
             query = _with_psf(query, path, names[path])
+        if earlier := _earlier_report(query, files, jobs):
+            names[earlier[0]] = earlier[1]
+            query = await asyncio.to_thread(_with_report, query, *earlier)
         order = Order(job.folder, query, names, kept)
         await asyncio.to_thread(_check_image, order, limits)
         jobs.submit(job, order)

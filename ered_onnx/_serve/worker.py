@@ -24,7 +24,8 @@ from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._files.limits import TooLargeError, pixel_limit
 from ered_onnx._jobs import summary
 from ered_onnx._jobs.file import restore_file
-from ered_onnx._jobs.report import FORMAT_VERSION, run_as_json, settings_as_json
+from ered_onnx._jobs.report import run_as_json, settings_as_json
+from ered_onnx._records.reports import FORMAT_VERSION
 from ered_onnx._records.results import Run
 from ered_onnx._serve.limits import Refusal
 from ered_onnx._serve.orders import ALONE, IMAGE, REPORT, SHARING, STOP, USED_PSF, Order, Setup
@@ -47,14 +48,22 @@ def _page(name: str, run: Run) -> dict[str, Any]:
         estimates["kernel"] = dict(
             zip(("height", "width"), run.settings.kernel.shape, strict=False)
         )
-    return {"name": name, "estimates": estimates, "seconds": round(run.seconds, 3)}
+    return {
+        "name": name,
+        "estimates": estimates,
+        "seconds": round(run.seconds, 3),
+        "outcome": run.outcome,
+    }
 
 
 def _write_records(order: Order, runs: dict[str, Run]) -> None:
-    records = [
-        {"page": name} | run_as_json(run) | {"notes": [*map(order.in_client_terms, run.notes)]}
-        for name, run in runs.items()
+    records: list[dict[str, Any]] = [
+        {"page": name} | run_as_json(run) for name, run in runs.items()
     ]
+    for record in records:
+        record["notes"] = [*map(order.in_client_terms, record["notes"])]
+        for note in record["decision_notes"]:
+            note["text"] = order.in_client_terms(note["text"])
     report = {"format_version": FORMAT_VERSION, "ered_onnx": __version__, "runs": records}
     (order.folder / REPORT).write_text(json.dumps(report))
     if (kernel := next(iter(runs.values())).settings.kernel) is not None:
@@ -71,7 +80,7 @@ def _restore(
         runs = restore_file(
             source, result, query.settings, denoiser=denoiser, advance=advance, **how
         )
-    first = next(iter(runs.values()))
+    first, notes = next(iter(runs.values())), summary.notes(runs)
     if order.kept:
         _write_records(order, runs)
     return {
@@ -81,7 +90,9 @@ def _restore(
         "has_psf": first.settings.kernel is not None,
         "summary": summary.facts(first),
         "report": {
-            "notes": [order.in_client_terms(note) for note in summary.notes(runs)],
+            "outcome": summary.outcome(runs),
+            "notes": [order.in_client_terms(note) for note in notes],
+            "note_codes": [note.code for note in notes],
             "pages": [_page(name, run) for name, run in runs.items()],
         },
     }

@@ -15,7 +15,7 @@ LEVELS = 8
 
 
 def stages(noise: float, squared_norm: float = 1.0, count: int | None = None) -> list[Stage]:
-    """As in DPIR, σ falls geometrically, over `count` stages.
+    """Return `count` stages for any operator, whose σ falls geometrically as in DPIR.
 
     `noise` is a standard deviation in the observation's units, and `squared_norm` is ‖A‖².
     """
@@ -37,7 +37,7 @@ def until_settled(
     tolerance: float,
     most: int,
 ) -> Iterator[Array]:
-    """`fast`, with each of the `levels` repeated while the iterates still drift, for `most` calls.
+    """Run `fast`, repeating each of the `levels` while the iterates drift, for `most` calls.
 
     The drift is the part of a change that goes on in the direction of the change before it, which
     leaves out the jitter of the random transformations. It has ended below `tolerance` times σ.

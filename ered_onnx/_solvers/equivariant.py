@@ -15,7 +15,7 @@ from ered_onnx.transforms import Transform, named
 def draws(
     transform: Transform, shape: tuple[int, ...], sigma: float, rng: np.random.Generator
 ) -> Iterator[Any]:
-    """Endless draws. A finite group comes whole, in random order, before anything repeats."""
+    """Yield transformations without end. A finite group comes whole before anything repeats."""
     while True:
         if transform.elements:
             yield from (transform.elements[i] for i in rng.permutation(len(transform.elements)))

@@ -18,7 +18,7 @@ class SmoothData(Protocol):
     def gradient(self, x: Array) -> Array: ...
 
     def project(self, x: Array) -> Array:
-        """Onto the images that are allowed, which are usually all."""
+        """Return the nearest image that is allowed, which is usually x itself."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def plan_moves(
     weights: tuple[float, float],
     sigmas: tuple[float, float],
 ) -> Iterator[Move]:
-    """Steps δ / k^decay, with λ and σ going from their first to their last value in even levels."""
+    """Plan steps of δ / k^decay, with λ and σ going from first to last value in even levels."""
     annealed = count * (1 - _SETTLING)
     for k in range(count):
         share = min(int(k / annealed * _LEVELS) / (_LEVELS - 1), 1) if k < count - 1 else 1

@@ -16,7 +16,7 @@ from ered_onnx.transforms import Transform
 
 
 def data_step(data: ProximalData, stage: Stage, noisy: Tensor, denoised: Tensor) -> Tensor:
-    """From the denoiser's last input and output to its next input."""
+    """Return the denoiser's next input, from its last input and output."""
     carried = stage.memory * (noisy - denoised)
     return data.prox(denoised - carried, *stage.penalty) + carried
 

@@ -23,7 +23,10 @@ def polish(
     denoise: Callable[[Tensor, Tensor], Tensor],
     xp: Arrays = NUMPY,
 ) -> Tensor:
-    """Images are log intensities. The residual is in amplitude, where it is nearly Gaussian."""
+    """Refine a despeckling with one call of a denoiser for white noise.
+
+    Images are log intensities. The residual is in amplitude, where it is nearly Gaussian.
+    """
     deviation = looks**-0.5
     residual = 2 * (xp.exp((observed - estimate) / 2 + 1 / (8 * looks)) - 1)
     step = STEPS[1] + (STEPS[0] - STEPS[1]) / (1 + (looks / HALFWAY) ** 2)

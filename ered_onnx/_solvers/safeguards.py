@@ -26,7 +26,7 @@ def _clipped(xp: Arrays, x: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _trusted(xp: Arrays, change: Tensor, sigma: Tensor) -> Tensor:
-    """Of C×H×W planes. It is the whole change, where no sample nearby exceeds the largest."""
+    """Return what is kept of a denoiser's change: all, unless a sample nearby moves too far."""
     variance = sigma * sigma + 1e-12
     excess = xp.maximum(change * change - _LARGEST_CHANGE**2 * variance, 0.0).sum(0, keepdims=True)
     for _ in range(2):

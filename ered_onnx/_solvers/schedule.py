@@ -148,14 +148,17 @@ def photon_change() -> Array:
 
 
 def stage(xp: Arrays, row: Tensor, features: list[Tensor], noise: Tensor) -> Stage:
-    """From a table's entry for one step, which is 5 × features."""
+    """Compute one stage's parameters from its entry in a table, which is 5 × features."""
     numbers: Tensor = sum(row[..., index] * feature for index, feature in enumerate(features))
     sigma, weight, smoothness, chroma = (xp.exp(numbers[index]) for index in range(4))
     return Stage(sigma, noise**2 * weight, noise**2 * smoothness, chroma, numbers[4])
 
 
 def stages(table: Array, noise: float, kernel: Array | None = None, scale: int = 1) -> list[Stage]:
-    """In Python's floats, which widen no array. A colour kernel counts as its channels' mean."""
+    """Compute each stage's parameters, as Python's floats, which widen no array.
+
+    A colour kernel counts as its channels' mean.
+    """
     found = features(NUMPY, noise, None if kernel is None else grey(kernel), scale)
     return [Stage(*map(float, astuple(stage(NUMPY, row, found, noise)))) for row in table]
 

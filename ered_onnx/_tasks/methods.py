@@ -1,6 +1,5 @@
 """Putting a data term, a denoiser and a method together."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,11 +11,11 @@ from ered_onnx._physics.light import sky_floor, with_light_kept
 from ered_onnx._physics.linear import Linear
 from ered_onnx._physics.problem import Problem
 from ered_onnx._physics.samples import LEAST_SQUARES, Samples
-from ered_onnx._physics.splitting import Effort
+from ered_onnx._physics.splitting import PIXELWISE_EFFORTS
 from ered_onnx._physics.stabiliser import Anscombe
 from ered_onnx._physics.tone import NONE
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.plan import Plan
-from ered_onnx._records.settings import Settings
 from ered_onnx._solvers import schedule
 from ered_onnx._solvers.annealing import until_settled
 from ered_onnx._solvers.ered import ered, plan_moves
@@ -27,9 +26,6 @@ from ered_onnx._tasks.prior import Prior
 from ered_onnx._types import Array, Denoise
 from ered_onnx.transforms import named
 
-_BEST_INT8_FROM, _BLIND_INT8_FROM = 15 / 255, 5 / 255
-# ADMM's iterations and ρ behind a blur, in the first data step and in the later ones.
-_EFFORTS = (Effort(14, 0.05, 5), Effort(7, 0.25, 3))
 _STEEPEST = 4.0  # times the noise level
 _SAMPLES = 10  # of a family of transformations that has no exact mean
 #: A run's starting point, and its iterates.
@@ -63,9 +59,9 @@ def _deviation(plan: Plan, light: Array) -> Array:
 def _lower_bound(
     plan: Plan, operator: Linear | None, observed: Array, radius: int
 ) -> Array | float | None:
-    """On the values of x: the local sky, zero if no sample is negative, and the stabiliser's."""
+    """Return the least values of x: the local sky, zero if no sample is less, or the curve's."""
     curve, floor = plan.stabiliser, None
-    if operator and radius and plan.observation.linear:
+    if operator and radius and plan.decided.linear:
         floor = sky_floor(observed, partial(_deviation, plan), radius, operator)
         zero = float(plan.observation.normalised(np.zeros(())))
         if observed.min() >= zero and (curve or floor is not None):
@@ -92,9 +88,9 @@ def posed(
     lowest = _lower_bound(plan, operator, observed, radius)
     if lowest is not None or clipped is not None:
         problem = Problem(operator, samples, plan.stabiliser or NONE, lowest)
-        problem.efforts = _EFFORTS if radius else ()
+        problem.efforts = PIXELWISE_EFFORTS if radius else ()
         return problem
-    if plan.likelihood is None or plan.settings.operator is not None:
+    if plan.likelihood is None or plan.decided.operator is not None:
         return Problem(operator, samples)
     from scipy.ndimage import median_filter
 
@@ -110,12 +106,12 @@ def finished(problem: Problem, plan: Plan, iterates: Iterator[Array]) -> Iterate
     """
     curve, samples, lowest = plan.stabiliser or NONE, problem.samples, problem.lowest
     # One call of a denoiser estimates the mean of the transformed samples.
-    one_call = problem.pointwise and plan.settings.step is None and not plan.settings.likelihood
+    one_call = problem.pointwise and plan.decided.step is None and not plan.decided.likelihood
     decode = curve.mean_light if one_call and isinstance(curve, Anscombe) else curve.decode
 
     def shown(number: int, x: Array) -> Array:
         x = decode(x)
-        if number == plan.settings.iterations and plan.observation.linear:
+        if number == plan.decided.iterations and plan.decided.linear:
             floor = (
                 None if problem.pointwise or lowest is None else curve.decode(np.asarray(lowest))
             )
@@ -125,70 +121,69 @@ def finished(problem: Problem, plan: Plan, iterates: Iterator[Array]) -> Iterate
     return shown(0, problem.start()), starmap(shown, enumerate(iterates, 1))
 
 
-def solver(problem: Problem, denoise: Denoise, plan: Plan, stages: list[Stage] | None) -> Iterates:
-    """Start the plan's method."""
-    denoise = at_any_range(denoise) if plan.observation.linear else denoise
-    return finished(problem, plan, _iterates(problem, denoise, plan, stages))
+def solver(
+    problem: Problem,
+    denoise: Denoise,
+    plan: Plan,
+    stages: list[Stage] | None,
+    per_level: float | None = None,
+) -> Iterates:
+    """Start the plan's method. `per_level` is what a σ of 1 is, if not what the record says."""
+    per_level = per_level or plan.decided.per_level
+    denoise = at_any_range(denoise) if plan.decided.linear else denoise
+    return finished(problem, plan, _iterates(problem, denoise, plan, stages, per_level))
 
 
 def _iterates(
-    problem: Problem, denoise: Denoise, plan: Plan, stages: list[Stage] | None
+    problem: Problem, denoise: Denoise, plan: Plan, stages: list[Stage] | None, per_level: float
 ) -> Iterator[Array]:
-    """Every tile draws the same transformations, so that neighbours agree where they overlap."""
-    settings, per_level = plan.settings, plan.per_level
-    assert settings.iterations and settings.transform
-    transform, rng = named(settings.transform), np.random.default_rng(settings.seed)
-    if stages and plan.tolerance:
-        limits = (plan.tolerance, settings.iterations)
+    """Return the iterates of `fast` with these stages, or of the method that the record describes.
+
+    Every tile draws the same transformations, so that neighbours agree where they overlap.
+    """
+    decided = plan.decided
+    assert decided.iterations and decided.transform
+    transform, rng = named(decided.transform), np.random.default_rng(decided.seed)
+    if stages and decided.tolerance:
+        limits = (decided.tolerance, decided.iterations)
         return until_settled(problem.steps(), denoise, transform, stages, rng, *limits)
     if stages:
         return fast(problem.steps(), denoise, transform, stages, rng)
-    assert settings.sigma is not None and settings.lambda_ is not None
-    sigma, weight = settings.sigma * per_level, settings.lambda_
-    if settings.step is None:
-        constant = [Stage(sigma, weight)] * settings.iterations
+    assert decided.sigma is not None and decided.lambda_ is not None
+    sigma, weight = decided.sigma * per_level, decided.lambda_
+    if decided.step is None:
+        constant = [Stage(sigma, weight)] * decided.iterations
         return fast(problem.steps(), denoise, transform, constant, rng)
-    weights = (weight, weight if settings.final_lambda is None else settings.final_lambda)
-    sigmas = (sigma, sigma if settings.final_sigma is None else settings.final_sigma * per_level)
-    moves = plan_moves(settings.iterations, settings.step, settings.decay or 0, weights, sigmas)
+    weights = (weight, weight if decided.final_lambda is None else decided.final_lambda)
+    sigmas = (sigma, sigma if decided.final_sigma is None else decided.final_sigma * per_level)
+    moves = plan_moves(decided.iterations, decided.step, decided.decay or 0, weights, sigmas)
     if plan.stabiliser:
         return ered(_Tamed(problem, _STEEPEST * plan.noise), denoise, transform, moves, rng)
     return ered(problem, denoise, transform, moves, rng)
 
 
 def partly_quantised(prior: Prior, plan: Plan, observed: Array, last_sigma: float) -> Denoise:
-    """The denoiser, in int8 where the noise hides its rounding."""
+    """Return the denoiser, which runs in int8 where the record and the tile's values allow it."""
     # int8 is calibrated for images between black and white, and would clip any other.
-    above = 0 if plan.observation.linear else observed.max() - 1
+    above = 0 if plan.decided.linear else observed.max() - 1
     if not prior.network or max(above, -observed.min()) > 0.25 + 5 * plan.noise:
         return prior.denoise_image
-    early, draft, last = prior.network.int8_from
-    if plan.settings.quality == "draft":
-        early = last = draft
-    elif plan.settings.quality == "best":
-        early, last = max(early, _BEST_INT8_FROM), math.inf
-    elif plan.kernel_error and prior.guarded:  # which hides more
-        early = min(early, _BLIND_INT8_FROM)
+    early, last = plan.decided.int8_from
 
     def denoise(image: Array, sigma: float) -> Array:
         # What the last call rounds, no later step can repair.
         least = last if sigma == last_sigma else early
-        return prior.denoise_image(image, sigma, sigma >= least)
+        return prior.denoise_image(image, sigma, least is not None and sigma >= least)
 
     return denoise
 
 
-def fitted_table(settings: Settings, prior: Prior) -> Array:
+def fitted_table(decided: Decisions, prior: Prior) -> Array:
+    """Return the model's schedule for a record's task, quality and number of iterations."""
     tables = schedule.load(prior.info.schedule)
-    return tables.table(settings.task, str(settings.quality), settings.iterations)
+    return tables.table(decided.task, str(decided.quality), decided.iterations)
 
 
-def with_fitted_steps(plan: Plan, prior: Prior) -> Plan:
-    """The quality and the number of iterations, where they are open."""
-    plan = plan.choosing(quality=plan.settings.quality or "default")
-    return plan.choosing(iterations=len(fitted_table(plan.settings, prior)))
-
-
-def group_size(settings: Settings) -> int:
-    """How many draws make the mean over the transformation."""
-    return len(named(settings.transform or "none").elements) or _SAMPLES
+def group_size(decided: Decisions) -> int:
+    """Return how many draws make the mean over the record's transformation."""
+    return len(named(decided.transform or "none").elements) or _SAMPLES

@@ -45,7 +45,7 @@ def _from_paper(settings: Settings) -> dict[str, float]:
 
 
 def _for_images(settings: Settings, contrast: float) -> tuple[float, float]:
-    """σ and λ. The prior pushes a pixel by about λσ, which must outweigh the noise in ∇f."""
+    """Return σ and λ for an image. The prior's push of about λσ must outweigh the noise in ∇f."""
     noise, scale = max(float(settings.noise or 0) * contrast, 0.5), settings.scale or 1
     if settings.kernel is None:
         return 0.3 * noise / contrast, 1.7 / 0.3
@@ -62,14 +62,17 @@ def _for_images(settings: Settings, contrast: float) -> tuple[float, float]:
 
 
 def _for_operator(settings: Settings, gain: float) -> tuple[float, float]:
-    """For an operator of which only `gain`, ‖A‖², is known: from inpainting and demosaicing."""
+    """Return σ and λ for an operator of which only `gain`, ‖A‖², is known.
+
+    The formulas come from searches on inpainting and demosaicing.
+    """
     noise = (settings.noise or 0) / math.sqrt(gain)
     sigma = math.hypot(6, 0.2 * noise)
     return sigma, gain * math.hypot(1.2 * noise, 0.7) / sigma
 
 
 def _for_speckle(looks: float, correlation: float) -> tuple[float, float]:
-    """σ and λ in log intensity, where λσ must outweigh a noise in ∇f of √L, with a long tail."""
+    """Return σ and λ in log intensity, where λσ must outweigh a long-tailed noise of √L in ∇f."""
     sigma = 0.2 * log_deviation(looks) * (1 + 2.5 * correlation)
     return 255 * LOG_GAIN * sigma, (1.5 * math.sqrt(looks) + 2) * (1 + correlation) / sigma
 
@@ -79,7 +82,9 @@ def _adds_noise(settings: Settings) -> bool:
 
 
 def _tuned(settings: Settings, contrast: float, gain: float | None) -> dict[str, float]:
-    """Formulas through the best points of searches over λ and σ with the published FFDNet, on
+    """Return the default numbers of Algorithm 1.
+
+    They follow the best points of searches over λ and σ with the published FFDNet, on
     CBSD68 images other than the paper's ten, and on the Marais radar scenes.
 
     They err towards smoothing, because a slightly weak prior lets all the noise through.
@@ -100,7 +105,7 @@ def _tuned(settings: Settings, contrast: float, gain: float | None) -> dict[str,
 
 
 def _safe_step(settings: Settings, gain: float | None) -> float:
-    """Gradient descent is stable below 2 over the largest curvature. `gain` is ‖A‖², if known."""
+    """Return a step size under 2 over the largest curvature. `gain` is ‖A‖², if known."""
     weight = max(settings.lambda_ or 0, settings.final_lambda or 0)
     if settings.looks is not None:
         # The Gamma likelihood's curvature, L e^(y − x), passes its mean L at bright speckle.

@@ -9,7 +9,7 @@ import numpy as np
 from ered_onnx._engine.catalogue import SPECKLE_NET, shipped_models
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.denoiser import Denoiser
-from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.settings import Settings
 from ered_onnx._solvers.equivariant import EquivariantDenoiser
 from ered_onnx._solvers.safeguards import safely_on_host
@@ -28,7 +28,7 @@ _UNKNOWN = ModelInfo(
 
 
 def innermost(denoiser: Denoise) -> tuple[Denoise, int]:
-    """What is inside any means over transformations, and how often one call calls that."""
+    """Return what is inside any means over transformations, and how often one call calls that."""
     calls = 1
     while isinstance(denoiser, EquivariantDenoiser):
         calls *= denoiser.calls
@@ -37,20 +37,22 @@ def innermost(denoiser: Denoise) -> tuple[Denoise, int]:
 
 
 class Prior:
-    def __init__(self, denoiser: Denoise, settings: Settings, specialist: str) -> None:
-        """`specialist` names the shipped model to take if the caller named none."""
+    def __init__(self, denoiser: Denoise, how: Settings | Decisions, specialist: str) -> None:
+        """Wrap a denoiser for one run. If the caller named no model, it takes the shipped one that
+        a record names, or else `specialist`."""
         if not callable(denoiser):
             raise InputError("the denoiser must be a Denoiser, or a function of (image, σ)")
         self.denoiser = denoiser
-        direct = TASK_OPTIONS[settings.task].direct
-        #: Whether the run follows a fitted schedule, for which there are models of their own.
-        self.scheduled = settings.method == "fast" and not direct and settings.sigma is None
+        record = how if isinstance(how, Decisions) else Decisions(task=how.task)
+        # Where there is a PSF, a strength above 1 sharpens the result instead.
+        self._sigma_factor = 1.0 if record.psf else max(record.strength, 1.0)
         #: Whether a function is shown grey images as three channels, as its caller passed them.
         self.in_colour = False
         inner, self._calls_each = innermost(denoiser)
         self._wrapped = None if isinstance(denoiser, Denoiser) else denoiser
         specialist = specialist if self._wrapped is None else ""
-        self.network = inner._network(specialist) if isinstance(inner, Denoiser) else None
+        name = record.model if record.model in shipped_models() else specialist
+        self.network = inner._network(name) if isinstance(inner, Denoiser) else None
         self.info = self.network.info if self.network else _UNKNOWN
         if self.network and self.info.noise != "gaussian" and specialist != SPECKLE_NET:
             raise ModelError(
@@ -81,7 +83,8 @@ class Prior:
         return self._counted(network.denoise, image, sigma, quantised)
 
     def denoise_image(self, image: Array, sigma: float, quantised: bool = False) -> Array:
-        """`denoise` with its safeguards, for an image with black at 0 and white at 1."""
+        """Denoise an image with black at 0 and white at 1, with the shipped models' safeguards."""
+        sigma = sigma * self._sigma_factor
         if self.guarded:
             return safely_on_host(partial(self.denoise, quantised=quantised), image, sigma)
         if self.in_colour and not self.network:

@@ -1,20 +1,18 @@
 """What the pipeline asks of every task."""
 
-import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ered_onnx._records.kernel_source import loaded_kernel
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
-from ered_onnx._records.settings import FIXED_TRANSFORMS, Settings, flag
+from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
 from ered_onnx._records.totals import Totals
-from ered_onnx._tasks import presets
 from ered_onnx._tasks.prior import Prior
+from ered_onnx._tasks.rules import Rule
 from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError
 
@@ -33,85 +31,50 @@ class Solving:
     inspect: Callable[[Array], Totals] = lambda core: Totals()
 
 
-class Task(ABC):
+def _between_levels(plan: Plan, reference: Windowed) -> Callable[[Array], Array]:
+    """Return the function that takes the plan's black to 0 and its white to 1."""
+    return plan.observation.holding(np.empty((0, 0))).normalised
+
+
+def _not_simulated(clean: Array, settings: Settings, rng: np.random.Generator) -> Array:
+    raise InputError(f"--task {settings.task} cannot be simulated")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """A task, as its rules and the functions that apply them and solve its tiles."""
+
+    #: They fill the record, in this order. No two settle the same entry.
+    rules: tuple[Rule, ...]
+    #: Applies those rules to the pages of a file, with the user's settings and denoiser. It reads
+    #: all of every page, so that a damaged file is refused before the long work.
+    planner: Callable[[Sequence[Rule], Sequence[Observation], Settings, Denoise], list[Plan]]
+    #: Builds a tile's problem, and starts the method on it.
+    solve: Callable[[Tile, Prior], Solving]
+    #: The overlap that a tile needs, in the result's pixels, given the network's radius.
+    context: Callable[[Plan, int], int] = lambda plan, radius: radius
+    #: The shipped model that the fast method takes, if not that of Algorithm 1.
+    model: Callable[[Settings | Decisions], str] = lambda how: ""
+    #: How many times larger the result is than the observation.
+    scale: Callable[[Settings], int] = lambda settings: 1
+    #: Makes a picklable function from a result or the reference to what PSNR sees in [0, 1].
+    scoring: Callable[[Plan, Windowed], Callable[[Array], Array]] = _between_levels
+    #: Simulates an observation of a clean image.
+    degrade: Callable[[Array, Settings, np.random.Generator], Array] = _not_simulated
     #: Whether each band is a measurement in its own units, and not a colour from black to white.
-    radar = False
+    radar: bool = False
     #: Whether the observation is itself an image, which can be read from a file and tiled.
-    pictorial = True
+    pictorial: bool = True
     #: Tiles start on multiples of this.
-    size_multiple = 1
+    size_multiple: int = 1
 
-    def prior(self, denoiser: Denoise, settings: Settings) -> Prior:
-        return Prior(denoiser, settings, self.model(settings) if settings.method == "fast" else "")
-
-    def model(self, settings: Settings) -> str:
-        """The shipped model that the fast method takes, if not that of Algorithm 1."""
-        return ""
-
-    def fast_transform(self, settings: Settings) -> str:
-        return "flip"
-
-    def scale(self, settings: Settings) -> int:
-        """How many times larger the result is than the observation."""
-        return 1
+    def prior(self, denoiser: Denoise, how: Settings | Decisions) -> Prior:
+        """Wrap the denoiser for a run with these settings, or with this record."""
+        return Prior(denoiser, how, self.model(how) if how.method == "fast" else "")
 
     def plan(
-        self, observations: Sequence[Observation], settings: Settings, prior: Prior
+        self, observations: Sequence[Observation], settings: Settings, denoiser: Denoise
     ) -> list[Plan]:
-        """Reads all of every page, so a damaged file is refused before the long work."""
-        kernel, notes = loaded_kernel(settings.kernel)
-        plans = self.estimate(observations, replace(settings, kernel=kernel), prior)
-        # An operator that amplifies the image may amplify its noise too.
-        gain = math.sqrt(self.squared_norm(plans[0]) or 1)
-        for name, most in {"noise": 4 * gain, "sigma": 4, "final_sigma": 4}.items():
-            if (getattr(settings, name) or 0) * plans[0].per_level > most:
-                raise InputError(
-                    f"{flag(name)} is on a scale where white is 255, and is far above it"
-                )
-        # What was estimated may call for another model.
-        return [
-            self._with_method(plan.noting(*notes), self.prior(prior.denoiser, plan.settings))
-            for plan in plans
-        ]
-
-    def squared_norm(self, plan: Plan) -> float | None:
-        """‖A‖², for an operator that the settings do not describe."""
-        return None
-
-    def _with_method(self, plan: Plan, prior: Prior) -> Plan:
-        plan = replace(plan, parts=tuple(self._with_method(part, prior) for part in plan.parts))
-        settings = plan.settings
-        usual = self.fast_transform(settings) if settings.method == "fast" else "flip"
-        plan = plan.choosing(
-            transform=settings.transform or FIXED_TRANSFORMS.get(settings.method, usual)
-        )
-        if settings.method == "fast":
-            return self.for_fast(plan, prior)
-        contrast, gain = 255 * plan.per_level, self.squared_norm(plan)
-        return replace(plan, settings=presets.with_numbers(plan.settings, contrast, gain))
-
-    @abstractmethod
-    def estimate(
-        self, observations: Sequence[Observation], settings: Settings, prior: Prior
-    ) -> list[Plan]:
-        """Fill in what describes the problem and was not given, for each page of a file."""
-
-    @abstractmethod
-    def for_fast(self, plan: Plan, prior: Prior) -> Plan:
-        """Fill in the number of iterations."""
-
-    def context(self, plan: Plan, receptive_radius: int) -> int:
-        """The overlap that a tile needs, in the result's pixels, given the network's radius."""
-        return receptive_radius
-
-    @abstractmethod
-    def solve(self, tile: Tile, prior: Prior) -> Solving:
-        """Build the tile's problem, and start the method on it."""
-
-    def scoring(self, plan: Plan, reference: Windowed) -> Callable[[Array], Array]:
-        """A picklable function from a result or the reference to what PSNR sees in [0, 1]."""
-        return plan.observation.holding(np.empty((0, 0))).normalised
-
-    def degrade(self, clean: Array, settings: Settings, rng: np.random.Generator) -> Array:
-        """Simulate an observation."""
-        raise InputError(f"--task {settings.task} cannot be simulated")
+        """Decide all that is open, for each page of a file."""
+        self.prior(denoiser, settings)  # an unfit model is refused before any reading
+        return self.planner(self.rules, observations, settings, denoiser)

@@ -12,7 +12,7 @@ Sides = tuple[Tensor, Tensor]
 
 
 def waves(xp: Arrays, rows: Tensor, cols: Tensor, period: Tensor) -> Tensor:
-    """exp(−2πi · row · col / period), for two vectors of whole numbers, in double precision."""
+    """Return exp(−2πi · row · col / period) for two vectors of integers, in double precision."""
     angle = xp.double(xp.arange(period)) * (-2 * math.pi / xp.double(period))
     turn = xp.complex(xp.sin(angle + math.pi / 2), xp.sin(angle))
     # The product is reduced while it is exact: in floats, a long side's phase would be lost.
@@ -39,7 +39,7 @@ def forward(xp: Arrays, planes: Tensor, sides: Sides) -> Tensor:
 
 
 def inverse(xp: Arrays, spectrum: Tensor, sides: Sides) -> Tensor:
-    """It may overwrite `spectrum`."""
+    """Return the planes that have this spectrum, which it may overwrite."""
     if ipp.suits(xp, sides):
         return ipp.inverse(spectrum, sides)
     return xp.irfft(xp.ifft(spectrum, sides[0]), sides[1])
@@ -74,7 +74,7 @@ class Torus:
         return self.sample(spectrum)
 
     def back(self, spectrum: Tensor, gain: Tensor = 1) -> Tensor:
-        """Aᵀ y, filtered by `gain`, from the spectrum of y, which it may overwrite."""
+        """Return Aᵀ y, filtered by `gain`, from the spectrum of y, which it may overwrite."""
         return inverse(self._xp, self.unsample(spectrum, self.transfer.conj() * gain), self.fine)
 
     def unsample(self, spectrum: Tensor, gain: Tensor) -> Tensor:
@@ -116,6 +116,6 @@ class Torus:
         return (self._mirrored(reduce(add, below)) + reduce(add, above)) * (1 / scale**2)
 
     def _mirrored(self, spectrum: Tensor) -> Tensor:
-        """In a real plane's spectrum, opposite frequencies are conjugates."""
+        """Return a real plane's spectrum at the opposite frequencies, where it is the conjugate."""
         xp, rows = self._xp, self.coarse[0]
         return xp.flip(xp.take(spectrum, (rows - xp.arange(rows)) % rows, 1), 2).conj()

@@ -18,7 +18,10 @@ _THREADED_FROM = 100_000  # pixels in a plane
 
 
 def suits(xp: Arrays, sides: tuple[Tensor, Tensor]) -> bool:
-    """OpenCV is the slower for an odd width, for a large prime factor, and without IPP."""
+    """Tell whether OpenCV's transform is the quicker one for these arrays and sides.
+
+    OpenCV is the slower for an odd width, for a large prime factor, and without IPP.
+    """
     if not isinstance(xp, NumpyArrays) or sides[1] % 2:
         return False
     if any(side < _SHORTEST or side != xp.fast_length(side) for side in sides):

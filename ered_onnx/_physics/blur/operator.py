@@ -35,7 +35,10 @@ class Blur:
         dtype: str = "float32",
         extent: int = 0,
     ) -> None:
-        """For a part of an image, `extent` is the height plus the width of the whole result."""
+        """Set up the blur and the sampling for an observation of this shape.
+
+        For a part of an image, `extent` is the height plus the width of the whole result.
+        """
         self.kernel, self.scale, self.periodic = kernel, scale, periodic
         self.takes_chroma = kernel.ndim == 2
         xp, (rows, cols) = (

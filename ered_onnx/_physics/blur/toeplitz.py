@@ -20,7 +20,7 @@ class Toeplitz:
         zero, upwards = column[:, :1] * 0, xp.flip(column, 1)
 
         def longer(turn: Tensor, predictor: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
-            """Levinson and Durbin's recursion."""
+            """Extend the predictor by one term, with Levinson and Durbin's recursion."""
             products = upwards[:, size - 2 - turn : size - 1] * predictor
             reflection = products.sum(1, keepdims=True) * (-1 / error)
             predictor = xp.concat([predictor, zero], 1)

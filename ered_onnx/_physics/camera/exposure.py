@@ -153,7 +153,7 @@ def _lamp_values(scene: Array, ordinary: Array, curve: ToneCurve) -> Array:
 
 
 def _only_clipped(blur: PaddedBlur, seen: Array, clipped: Array) -> Array:
-    """1 for a pixel whose light fell on clipped samples alone, falling quickly to 0 for others.
+    """Mark with 1 the pixels whose light fell on clipped samples alone, and fade quickly to 0.
 
     The bounds would allow ripples there, and nothing but white has been seen.
     """

@@ -28,7 +28,7 @@ _WORTHWHILE = 0.7  # the largest share of the image that windows may cost
 
 
 def _windows(camera: Camera, context: int) -> list[Window]:
-    """Rectangles that do not overlap, with `context` pixels around each overexposed part."""
+    """Find rectangles that do not overlap, with `context` pixels around each overexposed part."""
     import cv2
 
     rows, cols = np.nonzero(camera.clipped_groups)[:2]

@@ -1,102 +1,91 @@
-"""What a camera does after the blur: choosing its tone curve, and finding where it clips."""
+"""The rules for what a camera does after the blur: its tone curve, its lamps and its highlights."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from ered_onnx._physics import tone
-from ered_onnx._physics.blur.operator import grey
-from ered_onnx._physics.camera.exposure import Camera
-from ered_onnx._records.observation import Observation
-from ered_onnx._records.plan import Plan
-from ered_onnx._solvers.schedule import LEAST_NOISE
-from ered_onnx._tasks.prior import Prior
-from ered_onnx._types import Array
+from ered_onnx._records.decisions import Decisions
+from ered_onnx._tasks.optical.noise import shows_light
+from ered_onnx._tasks.optical.pages import ImageCase
+from ered_onnx._tasks.optical.photons import has_photons
+from ered_onnx._tasks.rules import Rule, fills
 
 # The log odds that a curve needs. An unknown blur is most likely a camera's, and a file that names
 # its camera has a curve unless it was blurred afterwards.
 _CONVINCING, _FOR_BLIND, _FOR_CAMERA = 0.5, -1.0, -3.0
 _MOST_NOISE = 20 / 255  # beyond it, the odds were not fitted
-# How far below white a clipped sample may lie: after rounding, and after compression.
-_SLACK, _LOSSY_SLACK = 1.5 / 255, 5.5 / 255
 _LARGEST_GAMMA = 4.0
 _INEXACT = 1.5  # the error of an estimated PSF, in levels, from which highlights are guarded
 
-
-def with_tone_curve(plans: Sequence[Plan], prior: Prior) -> list[Plan]:
-    """The pages of a file share the curve of the first that has a blur to undo."""
-    first = next((plan for plan in plans if plan.settings.kernel.size > 1), plans[0])
-    usual = "auto" if prior.scheduled and first.observation.grid.scale == 1 else "none"
-    asked = first.settings.tone_curve or usual
-    asked = "none" if first.likelihood else asked
-    if asked != "auto":
-        return [_behind(plan, asked) for plan in plans]
-    chosen = _chosen(first)
-    return [_behind(plan, chosen).estimating(tone_curve=chosen) for plan in plans]
+#: Gives the log odds of a tone curve that came with the estimate of a case's PSF, if any did.
+BlindOdds = Callable[[ImageCase], float | None]
 
 
-def _behind(plan: Plan, curve: str | float) -> Plan:
-    """The plan and its parts with this curve, whether or not the values looked linear."""
-    linear = plan.observation.linear and tone.named(curve).linear
-    image, parts = replace(plan.observation, linear=linear), [_behind(x, curve) for x in plan.parts]
-    return replace(plan, observation=image, parts=tuple(parts)).choosing(tone_curve=curve)
+def ceiling_of(decided: Decisions) -> float:
+    """Return the value from which samples are clipped, where white is 1."""
+    return math.inf if decided.ceiling is None else decided.ceiling
 
 
-def _chosen(plan: Plan) -> str | float:
-    observation, stated = plan.observation, plan.observation.tone
-    if plan.settings.kernel.size == observation.grid.scale == 1:
+def _deblurs_by_schedule(decided: Decisions) -> bool:
+    return decided.scheduled and (decided.scale or 1) == 1
+
+
+def tone_curve(blind_odds: BlindOdds = lambda case: None) -> Rule:
+    """Make the rule for the curve. A file's pages share that of the first with a blur to undo."""
+
+    def choose(case: ImageCase) -> Decisions:
+        decided = case.decided
+        automatic = case.asked.tone_curve == "auto" or _deblurs_by_schedule(decided)
+        if not automatic or decided.likelihood or has_photons(decided):
+            return decided.settling("default", tone_curve="none")
+        first = next((page for page in case.earlier if page.psf and page.psf.blurs), None)
+        own = first is None or not decided.is_open("linear")
+        curve = _chosen(case, blind_odds(case)) if own or not first else first.tone_curve
+        return decided.settling("estimate", tone_curve=curve)
+
+    return Rule(("tone_curve",), choose)
+
+
+def _chosen(case: ImageCase, blind_odds: float | None) -> str | float:
+    """Return "none", or the curve that the file states or sRGB if the image is better with it."""
+    decided, stated = case.decided, case.observation.tone
+    assert decided.psf
+    if not decided.psf.blurs and (decided.scale or 1) == 1:
         return "none"
     # No camera's image wraps around, or has its black anywhere but at zero.
-    offset = observation.black and not (stated and stated.curve)
-    if plan.settings.boundary == "periodic" or offset or observation.linear:
+    offset = decided.black and not (stated and stated.curve)
+    if decided.boundary == "periodic" or offset or shows_light(case):
         return "none"
     gamma = round(stated.gamma, 2) if stated and stated.gamma else None
     if gamma and gamma < 1.1:
         return "none"
-    candidate = min(gamma, _LARGEST_GAMMA) if gamma else "srgb"
-    needed = _CONVINCING if plan.curve_odds is None else _FOR_BLIND
+    needed = _CONVINCING if blind_odds is None else _FOR_BLIND
     needed = _FOR_CAMERA if stated and stated.camera else needed
-    return candidate if _curve_odds(plan) > needed else "none"
+    if (_given_odds(case) if blind_odds is None else blind_odds) <= needed:
+        return "none"
+    return min(gamma, _LARGEST_GAMMA) if gamma else "srgb"
 
 
-def _curve_odds(plan: Plan) -> float:
-    """They are 0 where the image cannot tell."""
-    if plan.curve_odds is not None:
-        return plan.curve_odds
-    if plan.observation.grid.scale > 1 or plan.noise > _MOST_NOISE:
+def _given_odds(case: ImageCase) -> float:
+    """Return the log odds of a curve behind a known PSF, or 0 where the image cannot tell."""
+    decided = case.decided
+    assert decided.psf
+    if (decided.scale or 1) > 1 or (decided.noise or 0) * decided.per_level > _MOST_NOISE:
         return 0.0
     from ered_onnx._psf.estimate import curve_odds, judge_given
 
-    image, kernel = plan.observation, grey(plan.settings.kernel)
-    verdict = judge_given(image, ceiling_of(image), np.asarray(kernel, np.float32))
+    image, kernel = case.observation.read_as(decided), np.asarray(decided.psf.grey, np.float32)
+    verdict = judge_given(image, ceiling_of(decided), kernel)
     return curve_odds(verdict) if verdict else 0.0
 
 
-def ceiling_of(observation: Observation) -> float:
-    """An image that goes beyond its white was not clipped there."""
-    if observation.peak > 1.001:
-        return math.inf
-    return 1 - (_LOSSY_SLACK if observation.lossy else _SLACK)
-
-
-def camera_of(plan: Plan, observed: Array, valid: Array | None, prior: Prior) -> Camera | None:
-    """For one tile. None wherever least squares is right, since that costs much less."""
-    curve, stated = tone.named(plan.settings.tone_curve or "none"), plan.observation.tone
-    inexact = not curve.linear and (plan.kernel_error > _INEXACT or bool(stated and stated.camera))
-    noise, ceiling = max(plan.noise, LEAST_NOISE), ceiling_of(plan.observation)
-    camera = Camera(observed, noise, curve, ceiling, valid, inexact)
-    # With no curve, Algorithm 1 and super-resolution stay as the paper has them.
-    deblurring = prior.scheduled and plan.observation.grid.scale == 1
-    deblurring &= not plan.observation.linear
-    needed = not curve.linear or (deblurring and camera.overexposed)
-    return camera if needed and plan.likelihood is None else None
-
-
-def saturated(plan: Plan, observed: Array, prior: Prior) -> Array | None:
-    """The clipped samples of a tile of linear data that is deblurred, if it is overexposed."""
-    if not (plan.observation.linear and prior.scheduled and plan.observation.grid.scale == 1):
-        return None
-    camera = Camera(observed, plan.noise, ceiling=ceiling_of(plan.observation))
-    return camera.clipped if camera.overexposed else None
+@fills("lamps", "inexact")
+def highlights(case: ImageCase) -> Decisions:
+    """Look for lamps where the fast method deblurs, and guard highlights in a real photograph."""
+    decided, stated = case.decided, case.observation.tone
+    curved = not tone.named(decided.tone_curve or "none").linear
+    inexact = curved and (decided.psf_error > _INEXACT or bool(stated and stated.camera))
+    lamps = _deblurs_by_schedule(decided) and not decided.linear and not decided.likelihood
+    return decided.settling("default", lamps=lamps, inexact=inexact)

@@ -2,26 +2,30 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import repeat
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from ered_onnx._measures.noise import compression_noise
-from ered_onnx._measures.noise_level import NoiseReading
-from ered_onnx._measures.overlays import Box, find_overlays, is_unblurred
-from ered_onnx._physics.blur.operator import grey
-from ered_onnx._physics.kernel_grid import blended, grid_kernel, grid_of, parts
-from ered_onnx._records.kernel_source import frozen_kernel
-from ered_onnx._records.observation import Observation
-from ered_onnx._records.plan import Plan
+from ered_onnx._notes import Note, coded
+from ered_onnx._physics.kernel_grid import blended
+from ered_onnx._physics.kernel_grid import parts as cells_in
+from ered_onnx._physics.psf import PsfGrid, psf_of
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
+from ered_onnx._tasks import method_rules
 from ered_onnx._tasks.methods import Iterates
-from ered_onnx._tasks.optical.blur import BlurTask
-from ered_onnx._tasks.optical.camera import ceiling_of
-from ered_onnx._tasks.optical.points import with_psf_of_points
+from ered_onnx._tasks.optical import blur, camera, levels, noise, parts, photons, solving
+from ered_onnx._tasks.optical.overlays import likely_overlays, overlays
+from ered_onnx._tasks.optical.pages import ImageCase
+from ered_onnx._tasks.optical.planning import planner
+from ered_onnx._tasks.optical.points import points_of
 from ered_onnx._tasks.prior import Prior
+from ered_onnx._tasks.rules import fills, measurement
+from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array
+from ered_onnx.errors import InputError
 
 if TYPE_CHECKING:
     from ered_onnx._psf.estimate import Estimate
@@ -31,104 +35,143 @@ _MISFIT = 2.5
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
 _WEAK_NOISE = 3
 _BLIND_CALLS = 3  # with an inexact PSF a fourth mostly gains under 0.05 dB, and 0.4 on text
-_CLEAR_ERROR = 1.2  # times the level of photon noise, above which the excess is the PSF's error
-_BARS = "the image has plain bars or a frame, which take no part and are kept as they are"
-_CAPTIONS = "the image has sharp lettering, which takes no part and is kept as it is"
+_SIZE_UNUSED = Note("option-unused", "the PSF is given, so --kernel-size has no effect")
 
 
-@dataclass(frozen=True, kw_only=True)
-class _DeblurPlan(Plan):
-    #: The whole image's shape, which a grid of PSFs spans.
-    frame: tuple[int, ...]
-
-
-def overlays_of(observation: Observation) -> tuple[tuple[Box, ...], tuple[Box, ...]]:
-    """The bars of an observation whose black and white are known, and its likely captions."""
-    return find_overlays(replace(observation, defect_test=None), observation.lossy)
-
-
-def estimated_kernel(
-    observation: Observation, size: int | None, uniform: bool = False
-) -> "Estimate":
-    """The blind estimate for an observation whose black and white are known."""
+def estimated_kernel(case: ImageCase, uniform: bool) -> "Estimate":
+    """Estimate the blur away from the likely overlays. With `uniform` it is never a grid."""
     from ered_onnx._psf.estimate import estimate
 
-    found = estimate(observation, ceiling_of(observation), size, uniform)
-    frozen = grid_kernel if found.kernel.ndim == 4 else frozen_kernel
-    return replace(found, kernel=frozen(found.kernel))
+    bars, captions = likely_overlays(case)
+    image = replace(levels.screened(case), overlays=bars + captions)
+    return estimate(image, camera.ceiling_of(case.decided), case.decided.kernel_size, uniform)
 
 
-class Deblur(BlurTask):
-    def model(self, settings: Settings) -> str:
-        weak = settings.noise is not None and settings.noise < _WEAK_NOISE
-        return "" if weak and settings.quality in (None, "default") else super().model(settings)
-
-    def for_fast(self, plan: Plan, prior: Prior) -> Plan:
-        settings = plan.settings
-        usual = settings.iterations is None and settings.quality in (None, "default")
-        if usual and plan.kernel_error and prior.guarded:
-            plan = plan.choosing(iterations=_BLIND_CALLS)
-        return super().for_fast(plan, prior)
-
-    def with_kernel(self, plan: Plan, prior: Prior) -> Plan:
-        from ered_onnx._psf.estimate import curve_odds
-
-        if starry := with_psf_of_points(plan):
-            return starry
-        periodic = plan.settings.boundary == "periodic"
-        found = estimated_kernel(plan.observation, plan.settings.kernel_size, periodic)
-        plan = plan.estimating(kernel=found.kernel).noting(*found.notes)
-        if found.verdict is None:
-            return replace(plan, declined=True)
-        error = 255 * _MISFIT * found.verdict.misfit
-        return replace(plan, kernel_error=error, curve_odds=curve_odds(found.verdict))
-
-    def describe(self, plan: Plan, prior: Prior) -> Plan:
-        plan = _DeblurPlan(**vars(plan), frame=plan.observation.shape)
-        if plan.settings.kernel is not None and plan.settings.kernel_size:
-            plan = plan.noting("the PSF is given, so --kernel-size has no effect")
-        if plan.settings.boundary == "periodic":
-            return super().describe(plan, prior)
-        image = plan.observation
-        bars, captions = overlays_of(image)
-        plan = replace(plan, observation=replace(image, overlays=bars + captions))
-        plan = super().describe(plan, prior)
-        kernel = grey(plan.settings.kernel)
-        captions = tuple(box for box in captions if is_unblurred(image, box, kernel))
-        plan = replace(plan, observation=replace(plan.observation, overlays=bars + captions))
-        return plan.noting(*[_BARS] * bool(bars), *[_CAPTIONS] * bool(captions))
-
-    def with_noise(self, plan: Plan, patches: Array) -> Plan:
-        observation, kernel = plan.observation, grey(plan.settings.kernel)
-        if plan.declined:  # so the level is only reported
-            white = NoiseReading.of(patches, None, observation.lossy).white
-            return plan.estimating(noise=round(white, 2))
-        reading = NoiseReading.of(
-            patches, kernel, observation.lossy, None, plan.settings.noise_model
-        )
-        compression = compression_noise(observation.quantisation) if observation.lossy else 0
-        level = math.hypot(reading.for_deconvolution(compression), plan.kernel_error)
-        return plan.estimating(noise=round(level, 2)).noting(*reading.doubts())
-
-    def with_model_error(self, plan: Plan, patches: Array) -> Plan:
-        level, measured = plan.settings.noise or 0, self.with_noise(plan, patches)
-        return measured if (measured.settings.noise or 0) > _CLEAR_ERROR * level else plan
-
-    def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
-        """Under a grid of PSFs, each cell is restored with a margin, and the cells are blended."""
-        if (grid := grid_of(tile.plan.settings.kernel)) is None:
-            return super().iterates(tile, observed, valid, prior)
-        assert isinstance(tile.plan, _DeblurPlan)
-        pieces = list(parts(grid, tile.plan.frame, tile.down.window, tile.across.window))
-        runs: list[Iterator[Array]] = []
-        for kernel, window, _ in pieces:
-            seen = None if valid is None or valid[window].all() else valid[window]
-            if kernel.size == 1 or (seen is not None and not seen.any()):
-                runs.append(repeat(observed[window], tile.plan.steps))
-                continue
-            own = replace(tile, plan=tile.plan.choosing(kernel=frozen_kernel(kernel)))
-            runs.append(super().iterates(own, observed[window], seen, prior)[1])
-        return observed, (blended(pieces, images, observed) for images in zip(*runs, strict=False))
+@measurement
+def _blind(case: ImageCase) -> "Estimate | None":
+    """Return the blind estimate, unless the PSF is known or the image's points show it."""
+    if not case.decided.is_open("psf") or points_of(case):
+        return None
+    return estimated_kernel(case, case.decided.boundary == "periodic")
 
 
-TASK = Deblur()
+@fills("psf", "psf_error")
+def psf(case: ImageCase) -> Decisions:
+    """Take the PSF from the image's stars or beads, or else estimate it blindly."""
+    decided = case.decided
+    if points := points_of(case):
+        text = f"the PSF is the mean shape of {points[1]} stars or beads in the image"
+        decided = decided.settling("estimate", Note("psf-of-points", text), psf=psf_of(points[0]))
+    elif found := _blind(case):
+        error = 255 * _MISFIT * found.verdict.misfit if found.verdict else 0.0
+        notes = [_psf_note(text, found) for text in found.notes]
+        return decided.settling("estimate", *notes, psf=psf_of(found.kernel), psf_error=error)
+    unused = case.asked.kernel is not None and case.asked.kernel_size
+    return decided.settling("default", *[_SIZE_UNUSED] * bool(unused), psf_error=0.0)
+
+
+def _psf_note(text: str, found: "Estimate") -> Note:
+    if found.verdict is None:
+        return coded("not-deblurred", [text], True)[0]
+    uncertain = "uncertain" in text
+    return coded("psf-uncertain" if uncertain else "psf-grid", [text], uncertain)[0]
+
+
+@fills("declined")
+def declined(case: ImageCase) -> Decisions:
+    """Leave an image as it is if no PSF improves it, unless its noise is given, to be removed."""
+    found, asked = _blind(case), case.asked
+    if found is None or not case.decided.strength:
+        return case.decided.settling("default", declined=not case.decided.strength)
+    useless = found.verdict is None and asked.noise is None and not asked.likelihood
+    return case.decided.settling("estimate", declined=useless)
+
+
+def _noise(case: ImageCase, patches: Array) -> noise.Noise:
+    """Measure the noise, and add to it what the PSF fails to explain."""
+    decided = case.decided
+    assert decided.psf
+    if decided.declined and not decided.psf.blurs:  # so the level is only reported
+        return noise.Noise(noise.reading_of(case, patches).white)
+    reading = noise.reading_of(case, patches, decided.psf.grey)
+    level = math.hypot(reading.for_deconvolution(noise.compression_of(case)), decided.psf_error)
+    notes = coded("camera-noise", reading.notes())
+    if reading.doubts() != reading.notes():
+        notes = coded("psf-too-wide", reading.doubts(), True)
+    return noise.Noise(round(level, 2), notes, reading.camera is not None)
+
+
+def _blind_odds(case: ImageCase) -> float | None:
+    """Return the log odds of a tone curve, if the blind estimate has found them."""
+    found = _blind(case)
+    if found is None or found.verdict is None:
+        return None
+    from ered_onnx._psf.estimate import curve_odds
+
+    return curve_odds(found.verdict)
+
+
+def _model(how: Settings | Decisions) -> str:
+    weak = how.noise is not None and how.noise < _WEAK_NOISE
+    return "" if weak and how.quality in (None, "default") else blur.usual_model(how)
+
+
+def _calls(case: ImageCase) -> dict[str, Any]:
+    decided = case.decided
+    blind = decided.quality in (None, "default") and decided.psf_error
+    fewer = blind and method_rules.prior_of(case).guarded
+    return method_rules.fitted_calls(case, _BLIND_CALLS if fewer else None)
+
+
+def _iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
+    """Start the method. Under a grid of PSFs, each cell is restored with a margin, and blended."""
+    plan = tile.plan
+    if not isinstance(grid := plan.decided.psf, PsfGrid):
+        return blur.iterates(tile, observed, valid, prior)
+    pieces = list(cells_in(grid.values, plan.frame, tile.down.window, tile.across.window))
+    runs: list[Iterator[Array]] = []
+    for kernel, window, _ in pieces:
+        seen = None if valid is None or valid[window].all() else valid[window]
+        if kernel.size == 1 or (seen is not None and not seen.any()):
+            runs.append(repeat(observed[window], plan.steps))
+            continue
+        own = replace(tile, plan=plan.varied(psf=psf_of(kernel)))
+        runs.append(blur.iterates(own, observed[window], seen, prior)[1])
+    return observed, (blended(pieces, images, observed) for images in zip(*runs, strict=False))
+
+
+def _no_kernel() -> NoReturn:
+    raise InputError("blurring needs --kernel: a file, or a shape such as gaussian:1.6")
+
+
+#: The rules that must have run before a PSF can be estimated.
+BEFORE_PSF = (method_rules.defaults, *levels.READING, levels.clipping, blur.boundary)
+TASK = Task(
+    rules=(
+        *BEFORE_PSF,
+        parts.mosaic,
+        parts.separate_channels,
+        parts.check_parts(takes_mosaics=False),
+        photons.photon_noise,
+        photons.photon_white,
+        blur.check_psf,
+        psf,
+        declined,
+        overlays,
+        noise.hot_pixels,
+        noise.noise(_noise, with_psf_error=True),
+        camera.tone_curve(_blind_odds),
+        noise.linear,
+        camera.highlights,
+        method_rules.model,
+        method_rules.transform(),
+        method_rules.calls(_calls),
+        blur.precision,
+        parts.parts,
+    ),
+    planner=planner,
+    solve=partial(solving.solve, _iterates),
+    context=blur.context,
+    model=_model,
+    degrade=partial(solving.degrade, partial(blur.observe, scale=1, usual=_no_kernel)),
+)

@@ -1,14 +1,15 @@
 """Denoising: the scene plus noise."""
 
-from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
-from ered_onnx._measures.noise import compression_noise
-from ered_onnx._measures.noise_level import NoiseReading
+from ered_onnx._notes import coded
 from ered_onnx._physics import light, whitening
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
@@ -16,9 +17,14 @@ from ered_onnx._solvers import annealing
 from ered_onnx._solvers.equivariant import equivariant_means
 from ered_onnx._solvers.safeguards import at_any_range
 from ered_onnx._solvers.two_scales import at_two_scales
+from ered_onnx._tasks import method_rules
 from ered_onnx._tasks.methods import Iterates, finished, group_size, partly_quantised, posed, solver
-from ered_onnx._tasks.optical.task import OpticalTask
+from ered_onnx._tasks.optical import levels, noise, parts, photons, solving
+from ered_onnx._tasks.optical.pages import ImageCase
+from ered_onnx._tasks.optical.planning import planner
 from ered_onnx._tasks.prior import Prior
+from ered_onnx._tasks.rules import fills
+from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError
 from ered_onnx.transforms import named
@@ -29,83 +35,120 @@ _COMPRESSED = (1.6, 2.5)
 _INT8_FROM = 22 / 255  # under weaker noise, its rounding costs more than 0.05 dB
 
 
-@dataclass(frozen=True, kw_only=True)
-class _CameraPlan(Plan):
-    camera: whitening.CameraNoise
+@fills("declined")
+def declined(case: ImageCase) -> Decisions:
+    """Leave an image as it is if its noise is not given and cannot be measured at all."""
+    decided = case.decided
+    known = decided.gain is not None or not all(
+        map(decided.is_open, ("noise", "likelihood", "sigma"))
+    )
+    if decided.strength and not known and noise.is_too_thin(case):
+        return decided.settling("estimate", declined=True)
+    return decided.settling("default", declined=not decided.strength)
 
 
-class Denoising(OpticalTask):
-    mirrors_holes = True
-    takes_mosaics, size_multiple = True, 2
-
-    def model(self, settings: Settings) -> str:
-        """As a plain denoiser PhotoNet is a little under FFDNet, and there is only one call."""
-        return {"draft": PHOTO_NET, "best": LARGE_PHOTO_NET}.get(str(settings.quality), "")
-
-    def fast_transform(self, settings: Settings) -> str:
-        return "flip" if settings.quality == "best" else "none"
-
-    def with_noise(self, plan: Plan, patches: Array) -> Plan:
-        observation, settings = plan.observation, plan.settings
-        compression = compression_noise(observation.quantisation) if observation.lossy else 0
-        # Someone who denoises has seen noise. Compression hides the evidence for it, and the more
-        # it does, the less texture it has left for a mistake to spoil.
-        certainty = float(np.interp(compression, (0, 2.4, 3.4), (0.6, 0.3, 0.05)))
-        reading = NoiseReading.of(patches, None, observation.lossy, certainty, settings.noise_model)
-        # Linear data of one channel was never demosaiced.
-        raw = observation.linear and patches.ndim == 3 and settings.noise_model != "camera"
-        if reading.camera is None or raw:
-            return plan.estimating(noise=round(max(reading.white, compression), 2))
-        camera = reading.camera.plus_white(*(share * compression / 255 for share in _COMPRESSED))
-        plan = plan.estimating(noise=round(255 * camera.level, 2)).noting(*reading.notes())
-        if settings.method != "fast" or settings.sigma is not None:
-            return plan
-        return _CameraPlan(**vars(plan), camera=camera)
-
-    def context(self, plan: Plan, receptive_radius: int) -> int:
-        receptive_radius += whitening.REACH if isinstance(plan, _CameraPlan) else 0
-        receptive_radius += light.REACH * plan.observation.linear
-        return 2 * receptive_radius if plan.settings.mosaic else receptive_radius
-
-    def for_fast(self, plan: Plan, prior: Prior) -> Plan:
-        usual = annealing.LEVELS if plan.settings.likelihood else group_size(plan.settings)
-        return plan.choosing(iterations=plan.settings.iterations or usual)
-
-    def iterates(self, tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
-        plan, settings = tile.plan, tile.plan.settings
-        denoise: Denoise = prior.denoise_image
-        assert settings.transform and settings.iterations
-        if settings.method != "fast":
-            return solver(posed(plan, None, observed, valid), denoise, plan, None)
-        if settings.likelihood:  # whose noise no single call can be told of
-            stages = annealing.stages(plan.noise, count=settings.iterations)
-            return solver(posed(plan, None, observed, valid), denoise, plan, stages)
-        sigma = plan.noise if settings.sigma is None else settings.sigma * plan.per_level
-        transform, count = named(settings.transform), settings.iterations
-
-        if (settings.quality == "draft" or sigma >= _INT8_FROM) and not isinstance(
-            plan, _CameraPlan
-        ):
-            denoise = partly_quantised(prior, plan, observed, sigma)
-
-        if plan.stabiliser and prior.network:
-            denoise = at_two_scales(denoise)
-        if plan.observation.linear:
-            denoise = at_any_range(denoise)
-
-        def remove(image: Array, sigma: float) -> Array:
-            if isinstance(plan, _CameraPlan):
-                return whitening.remove_camera_noise(image, plan.camera, denoise)
-            return denoise(image, sigma)
-
-        problem = posed(plan, None, observed, valid)
-        means = equivariant_means(remove, transform, problem.start(), sigma, count, settings.seed)
-        return finished(problem, plan, means)
-
-    def observe(self, clean: Array, settings: Settings) -> tuple[Array, Grid]:
-        if settings.noise is None:
-            raise InputError("adding noise needs --noise")
-        return clean, Grid()
+def _noise(case: ImageCase, patches: Array) -> noise.Noise:
+    """Measure white noise, or a camera's if that is likely."""
+    decided, compression = case.decided, noise.compression_of(case)
+    # Someone who denoises has seen noise. Compression hides the evidence for it, and the more
+    # it does, the less texture it has left for a mistake to spoil.
+    certainty = float(np.interp(compression, (0, 2.4, 3.4), (0.6, 0.3, 0.05)))
+    reading = noise.reading_of(case, patches, certainty=certainty)
+    # Linear data of one channel was never demosaiced.
+    raw = levels.looks_linear(case) and patches.ndim == 3 and decided.noise_model != "camera"
+    if reading.camera is None or raw:
+        return noise.Noise(max(reading.white, compression))
+    camera = reading.camera.plus_white(*(share * compression / 255 for share in _COMPRESSED))
+    usable = decided.method == "fast" and decided.sigma is None
+    notes = () if decided.noise_model == "camera" else coded("camera-noise", reading.notes())
+    return noise.Noise(255 * camera.level, notes, True, camera if usable else None)
 
 
-TASK = Denoising()
+def _model(how: Settings | Decisions) -> str:
+    """Return the model for a quality. In a single call, PhotoNet is a little under FFDNet."""
+    return {"draft": PHOTO_NET, "best": LARGE_PHOTO_NET}.get(str(how.quality), "")
+
+
+def _calls(case: ImageCase) -> dict[str, Any]:
+    decided = case.decided
+    return {"iterations": annealing.LEVELS if decided.likelihood else group_size(decided)}
+
+
+def _sigma(decided: Decisions) -> float:
+    """Return the σ of the fast method's calls, where white is 1."""
+    return ((decided.noise or 0) if decided.sigma is None else decided.sigma) * decided.per_level
+
+
+@fills("int8_from")
+def precision(case: ImageCase) -> Decisions:
+    """Allow int8 in a draft, and under white noise that is strong enough to hide its rounding."""
+    decided = case.decided
+    plain = decided.method == "fast" and not decided.likelihood and decided.camera_noise is None
+    hidden = plain and (decided.quality == "draft" or _sigma(decided) >= _INT8_FROM)
+    sigmas = method_rules.int8_from(case) if hidden else (None, None)
+    return decided.settling("default", int8_from=sigmas)
+
+
+def _context(plan: Plan, receptive_radius: int) -> int:
+    receptive_radius += whitening.REACH if plan.decided.camera_noise else 0
+    receptive_radius += light.REACH * plan.decided.linear
+    return 2 * receptive_radius if plan.decided.mosaic else receptive_radius
+
+
+def _iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
+    plan, decided = tile.plan, tile.plan.decided
+    problem = posed(plan, None, observed, valid)
+    assert decided.transform and decided.iterations
+    if decided.method != "fast":
+        return solver(problem, prior.denoise_image, plan, None)
+    if decided.likelihood:  # whose noise no single call can be told of
+        stages = annealing.stages(plan.noise, count=decided.iterations)
+        return solver(problem, prior.denoise_image, plan, stages)
+    sigma = _sigma(decided)
+    denoise: Denoise = partly_quantised(prior, plan, observed, sigma)
+    if plan.stabiliser and prior.network:
+        denoise = at_two_scales(denoise)
+    if decided.linear:
+        denoise = at_any_range(denoise)
+
+    def remove(image: Array, sigma: float) -> Array:
+        if camera := decided.camera_noise:
+            return whitening.remove_camera_noise(image, camera, denoise)
+        return denoise(image, sigma)
+
+    how = (named(decided.transform), problem.start(), sigma, decided.iterations, decided.seed)
+    return finished(problem, plan, equivariant_means(remove, *how))
+
+
+def _observe(clean: Array, settings: Settings) -> tuple[Array, Grid]:
+    if settings.noise is None:
+        raise InputError("adding noise needs --noise")
+    return clean, Grid()
+
+
+TASK = Task(
+    rules=(
+        method_rules.defaults,
+        *levels.READING,
+        parts.mosaic,
+        parts.separate_channels,
+        parts.check_parts(takes_mosaics=True),
+        photons.photon_noise,
+        photons.photon_white,
+        declined,
+        noise.hot_pixels,
+        noise.noise(_noise),
+        noise.linear,
+        method_rules.model,
+        method_rules.transform(lambda decided: "flip" if decided.quality == "best" else "none"),
+        method_rules.calls(_calls),
+        precision,
+        parts.parts,
+    ),
+    planner=planner,
+    solve=partial(solving.solve, _iterates, mirrors_holes=True),
+    context=_context,
+    model=_model,
+    degrade=partial(solving.degrade, _observe),
+    size_multiple=2,
+)

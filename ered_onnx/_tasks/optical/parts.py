@@ -1,27 +1,38 @@
-"""Restoring the channels of an image, or the four planes of a Bayer mosaic, each on its own."""
+"""The rules for an image whose channels, or whose Bayer mosaic's planes, have their own noise."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from ered_onnx._measures.planes import are_separate, is_mosaic
+from ered_onnx._notes import Note
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.observation import Observation
-from ered_onnx._records.plan import Plan
-from ered_onnx._records.settings import PHOTON_NUMBERS, Settings, flag
-from ered_onnx._records.tile import Span, Tile
-from ered_onnx._records.totals import Totals
-from ered_onnx._tasks.task import Solving
+from ered_onnx._records.settings import PHOTON_NUMBERS, flag
+from ered_onnx._tasks.optical.levels import valid_patches
+from ered_onnx._tasks.optical.pages import ImageCase, surveyed
+from ered_onnx._tasks.optical.photons import has_photons, is_in_parts, is_noise_open
+from ered_onnx._tasks.rules import Rule, decide, fills, measurement
 from ered_onnx._types import Array, Windowed
 from ered_onnx.errors import InputError
 
-_MOSAIC = "the image is a Bayer mosaic, whose four planes are denoised one by one"
-_CHANNELS = "the channels are unlike a photograph's, and are restored one by one"
+_MOSAIC = Note("mosaic", "the image is a Bayer mosaic, whose four planes are denoised one by one")
+_CHANNELS = Note(
+    "separate-channels", "the channels are unlike a photograph's, and are restored one by one"
+)
+# What a part has of its own: how it is read, its noise, and the numbers that follow from that.
+_NUMBERS = ("sigma", "lambda_", "step", "final_sigma", "final_lambda", "int8_from")
+_OWN = (
+    "nodata", "black", "white", "clipping", "ceiling", "defect_test", "noise_range", "noise_model",
+    "noise", *PHOTON_NUMBERS, "photon_white", "camera_noise", *_NUMBERS,
+)  # fmt: skip
 
 
-def _index(number: int, ndim: int) -> tuple[Any, ...]:
-    """Of a part in the whole: a channel, or without channels a plane of a mosaic."""
+def part_index(number: int, ndim: int) -> tuple[Any, ...]:
+    """Return where a part lies in the whole: a channel, or without channels a mosaic's plane."""
     return np.s_[..., number] if ndim == 3 else np.s_[number // 2 :: 2, number % 2 :: 2]
 
 
@@ -35,117 +46,134 @@ class _Part:
     @property
     def shape(self) -> tuple[int, ...]:
         shape = self.whole.shape
-        return np.broadcast_to(0, shape)[_index(self.number, len(shape))].shape
+        return np.broadcast_to(0, shape)[part_index(self.number, len(shape))].shape
 
     def __getitem__(self, window: tuple[slice, slice], /) -> Array:
         ndim = len(self.whole.shape)
         step = 1 if ndim == 3 else 2
         rows, cols = (range(side)[part] for side, part in zip(self.shape, window, strict=True))
         down, across = (slice(step * x.start, step * x.stop) for x in (rows, cols))
-        return np.ascontiguousarray(self.whole[down, across][_index(self.number, ndim)])
+        return np.ascontiguousarray(self.whole[down, across][part_index(self.number, ndim)])
 
 
-def count_of(observation: Observation) -> int:
-    return 3 if len(observation.values.shape) == 3 else 4
+def _part_of(observation: Observation, number: int) -> Observation:
+    return replace(observation, values=_Part(observation.values, number), bayer=None)
 
 
-def has_own_numbers(settings: Settings) -> bool:
-    """Whether the noise is given for each part."""
-    return any(isinstance(getattr(settings, name), tuple) for name in PHOTON_NUMBERS)
+def _has_own_numbers(decided: Decisions) -> bool:
+    """Tell whether the noise is given for each part."""
+    return any(isinstance(getattr(decided, name), tuple) for name in PHOTON_NUMBERS)
 
 
-def part_of(observation: Observation, given: Settings, number: int) -> tuple[Observation, Settings]:
-    """A part of an observation as it was read, and the settings that apply to it."""
-    own: dict[str, Any] = {"mosaic": False}
+@fills("mosaic")
+def mosaic(case: ImageCase) -> Decisions:
+    """Recognise a raw Bayer mosaic, by what the file says or by its 2×2 pattern."""
+    image, decided = case.observation, case.decided
+    if len(image.shape) == 3 or min(image.shape) < 2:
+        return decided.settling("default", mosaic=False)
+    if image.bayer:
+        return decided.settling("file", mosaic=True)
+    return decided.settling("estimate", mosaic=not image.lossy and is_mosaic(valid_patches(case)))
+
+
+@fills("separate_channels")
+def separate_channels(case: ImageCase) -> Decisions:
+    """Part the channels if their noise is given apart, or if they are unlike a photograph's."""
+    decided, colour = case.decided, len(case.observation.shape) == 3
+    if not colour or _has_own_numbers(decided) or decided.grey or not is_noise_open(case):
+        return decided.settling("default", separate_channels=colour and _has_own_numbers(decided))
+    return decided.settling("estimate", separate_channels=are_separate(valid_patches(case)))
+
+
+def check_parts(takes_mosaics: bool) -> Rule:
+    """Make the check that an image has the parts which its record speaks of."""
+
+    def check(case: ImageCase) -> None:
+        decided, (_, _, *channels), name = (
+            case.decided,
+            case.observation.shape,
+            case.observation.name,
+        )
+        if decided.mosaic and channels:
+            raise InputError(f"a Bayer mosaic has one channel, and {name} has 3")
+        if decided.mosaic and not takes_mosaics:
+            raise InputError(
+                f"{name} is a Bayer mosaic, whose colours --task {decided.task} would "
+                "mix: demosaic it first, or pass --no-mosaic (mosaic=False) to take it as grey"
+            )
+        if decided.mosaic and min(case.observation.shape) < 2:
+            raise InputError(f"{name} is too small to be a Bayer mosaic")
+        if not (channels or decided.mosaic) and _has_own_numbers(decided):
+            raise InputError(f"{name} has one channel, so its noise takes one number")
+        if decided.separate_channels and not channels:
+            raise InputError(f"{name} has one channel, so --separate-channels does not apply")
+
+    return Rule((), check)
+
+
+def _first_record(whole: Decisions, number: int, count: int) -> Decisions:
+    """Return what a part starts from: all that was given, and the whole's blur."""
+    given = [name for name, origin in whole.origins.items() if origin in ("user", "report")]
+    given += ["noise_range"] * (not whole.is_open("noise"))
+    decided = whole.only({*given} - {"psf", "psf_error", "mosaic", "separate_channels", "parts"})
     for name in PHOTON_NUMBERS:
-        if isinstance(numbers := getattr(given, name), tuple):
-            if len(numbers) != count_of(observation):
+        if isinstance(numbers := getattr(decided, name), tuple):
+            if len(numbers) != count:
                 raise InputError(
                     f"{flag(name)} has {len(numbers)} numbers: give one for each channel"
                 )
-            own[name] = numbers[number]
-    if np.ndim(given.kernel) == 3:
-        own["kernel"] = given.kernel[..., number]
-    part = replace(observation, values=_Part(observation.values, number), bayer=None)
-    return part, replace(given, **own)
+            decided = replace(decided, **{name: numbers[number]})
+    psf = {"psf": whole.psf.channel(number), "tone_curve": "none"} if whole.psf else {}
+    return decided.settling("default", **psf, mosaic=False, separate_channels=False)
 
 
-def in_agreement(plans: Sequence[Plan]) -> list[Plan]:
-    """Of an image and its parts: an overlay or linear values, seen in one, hold for all."""
-    images = [plan.observation for plan in plans]
-    linear = any(image.linear for image in images)
-    overlays = tuple(dict.fromkeys(box for image in images for box in image.overlays))
-    return [
-        replace(plan, observation=replace(plan.observation, linear=linear, overlays=overlays))
-        for plan in plans
-    ]
+def _around_linear(rules: Sequence[Rule]) -> tuple[Sequence[Rule], Sequence[Rule]]:
+    """Part the rules into those that describe an image, and those that choose how to solve it."""
+    end = next(place for place, rule in enumerate(rules, 1) if "linear" in rule.entries)
+    return rules[:end], [rule for rule in rules[end:] if rule is not parts]
 
 
-def joined(whole: Plan, parts: Sequence[Plan]) -> Plan:
-    """The whole image's plan, whose settings give the noise of each part."""
-    numbers, each = {}, [_photon_numbers(part) for part in parts]
-    for name, *values in zip(PHOTON_NUMBERS, *each, strict=True):
-        numbers[name] = tuple(values)
-    colour = len(parts) == 3
-    # A tile brings its parts their values, and must not drag the whole image along.
-    bare = (replace(x, observation=x.observation.holding(np.empty((0, 0)))) for x in parts)
-    plan = replace(whole, parts=tuple(bare)).noting(_CHANNELS if colour else _MOSAIC)
-    plan = plan.choosing(**numbers, noise_model="photon", mosaic=None if colour else True)
-    found = [name for name in PHOTON_NUMBERS if getattr(whole.settings, name) is None]
-    return replace(plan, estimated=(*plan.estimated, *found))
+@measurement
+def part_cases(case: ImageCase) -> list[ImageCase]:
+    """Describe each part as an image of its own, under the whole's PSF. [] if there are none."""
+    whole, cases = case.decided, []
+    count = 0 if whole.declined or not is_in_parts(whole) else 4 if whole.mosaic else 3
+    for number in range(count):
+        planes = [_part_of(plane, number) for plane in case.planes]
+        survey = surveyed(planes, case.asked.nodata)
+        extent = survey.extent or case.extent
+        decided = _first_record(whole, number, count)
+        own: dict[str, Any] = {"observation": planes[0], "planes": planes, "survey": survey}
+        part = replace(case, **own, extent=extent, whole=extent, decided=decided, measurements={})
+        decided = decide(part, _around_linear(case.rules)[0])
+        # The PSF was taken as exact. Photon noise has measured its error with the level.
+        if decided.origins["noise"] == "estimate" and whole.psf_error and not has_photons(decided):
+            part.decided = replace(decided, noise=math.hypot(decided.noise or 0, whole.psf_error))
+        cases.append(part)
+    return cases
 
 
-def _photon_numbers(plan: Plan) -> Sequence[float]:
-    """White noise is photon noise with no gain."""
-    if plan.settings.gain is not None:
-        return [getattr(plan.settings, name) for name in PHOTON_NUMBERS]
-    image = plan.observation
-    return 0.0, 0.0, float(f"{plan.noise * (image.white - image.black) * image.full_scale:.6g}")
+def _joined(part: Decisions, whole: Decisions, number: int) -> Decisions:
+    """Return a part's whole record: its own entries, and the rest as the whole image has them."""
+    shared = whole.without((*_OWN, "parts"))
+    psf = whole.psf and whole.psf.channel(number)
+    return part.over(replace(shared, psf=psf, grey=False, mosaic=False, separate_channels=False))
 
 
-def _halved(span: Span, phase: int) -> Span:
-    """The rows or columns of one plane of a mosaic. Windows start on even ones."""
-    return Span(
-        *(range((x.start + 1 - phase) // 2, (x.stop + 1 - phase) // 2) for x in vars(span).values())
-    )
+def part_records(whole: Decisions) -> list[Decisions]:
+    """Return the whole record of each of an image's parts."""
+    return [_joined(part, whole, number) for number, part in enumerate(whole.parts)]
 
 
-def _as_it_is(tile: Tile) -> Solving:
-    return Solving(tile.plan.observation.grid.enlarge(tile.values), iter(()), lambda x: x)
-
-
-def solve_parts(tile: Tile, solve: Callable[[Tile], Solving]) -> Solving:
-    """The iterates hold each part's own values side by side."""
-    values, solvings = tile.values, []
-    indices = [_index(number, values.ndim) for number in range(len(tile.plan.parts))]
-    for number, (plan, index) in enumerate(zip(tile.plan.parts, indices, strict=True)):
-        held = plan.observation.holding(np.ascontiguousarray(values[index]))
-        own = replace(tile, plan=replace(plan, observation=held))
-        if values.ndim == 2:
-            own = replace(own, down=_halved(tile.down, number // 2))
-            own = replace(own, across=_halved(tile.across, number % 2))
-        solvings.append(solve(own) if np.ptp(own.values) != 0 else _as_it_is(own))
-    shape = tile.plan.observation.result_shape
-
-    def together(parts: Iterable[Array | bool], dtype: Any = values.dtype) -> Array:
-        whole = np.zeros(shape, dtype)
-        for index, part in zip(indices, parts, strict=True):
-            whole[index] = part
-        return whole
-
-    def iterates() -> Iterable[Array]:
-        latest = [each.start for each in solvings]
-        while any(news := [[*islice(each.iterates, 1)] for each in solvings]):
-            latest = [new[0] if new else old for new, old in zip(news, latest, strict=True)]
-            yield together(latest)
-
-    def result(x: Array) -> Array:
-        return together(each.result(x[at]) for each, at in zip(solvings, indices, strict=True))
-
-    holes = together((False if each.holes is None else each.holes for each in solvings), bool)
-    holes = np.asarray(np.atleast_3d(holes).any(2))
-    totals = Totals(defects=sum(each.inspect(each.start).defects for each in solvings))
-    start = together(each.start for each in solvings)
-    return Solving(
-        start, iter(iterates()), result, holes if holes.any() else None, lambda _: totals
-    )
+@fills("parts")
+def parts(case: ImageCase) -> Decisions | None:
+    """Finish the record of each part, and keep what it has of its own."""
+    whole, records = case.decided, []
+    for number, part in enumerate(part_cases(case)):
+        part.decided = _joined(part.decided.only(_OWN), whole, number)
+        records.append(decide(part, _around_linear(case.rules)[1]).only(("task", *_OWN)))
+    if not records:
+        return None
+    notes = [_MOSAIC] if whole.mosaic else [_CHANNELS] * (case.asked.separate_channels is None)
+    own = tuple(replace(record, image="") for record in records)
+    return whole.settling("default", *notes, parts=own)

@@ -88,7 +88,7 @@ def _ground(
 
 
 def _shrunk(values: Array, energy: Array, noise: float) -> Array:
-    """Zero where the local energy is no more than that of noise, and Wiener-filtered elsewhere."""
+    """Wiener-filter values, to zero where their local energy is no more than that of noise."""
     return values * (1 - noise / np.maximum(energy, noise))
 
 
@@ -112,13 +112,13 @@ def _detail(logs: Array) -> Array:
 
 
 def _unchanged(date: Date, change: Array, count: int) -> Array:
-    """From 0 to 1: how surely a date differs from the ground by no more than a smooth gain."""
+    """Rate from 0 to 1 how surely a date differs from the ground only by a smooth gain."""
     energy = smooth(_detail(change) ** 2, FIELD)
     return 1 - ramp(energy / _chance_detail(date, count), _UNCHANGED)
 
 
 def _related(date: Date, details: Array, count: Array) -> Array:
-    """From 0 to 1: how well a date's detail correlates with that of the others.
+    """Rate from 0 to 1 how well a date's detail correlates with that of the others.
 
     `details` is the sum of the detail of the `count` dates that each pixel has.
     """
@@ -134,7 +134,7 @@ def _related(date: Date, details: Array, count: Array) -> Array:
 
 
 def _rejected(date: Date, estimate: Array, count: int) -> Array:
-    """From 0 to 1: how surely a date's 3×3 or 7×7 means are not `estimate` times speckle."""
+    """Rate from 0 to 1 how surely a date's 3×3 or 7×7 means are not `estimate` times speckle."""
     excess = np.nan_to_num(date.intensity() * np.exp(-estimate) - 1).clip(-1, 1e6)
     doubt = np.zeros_like(excess)
     for side in (3, 7):
@@ -149,7 +149,7 @@ def _rejected(date: Date, estimate: Array, count: int) -> Array:
 
 
 def _changed_targets(date: Date, usual: Array, count: int) -> Array:
-    """From 0 to 1: how surely a point target differs from its `usual` level on the other dates."""
+    """Rate from 0 to 1 how surely a point target differs from its `usual` level on other dates."""
     gap, changed = (date.alone - usual)[date.targets], np.zeros_like(usual)
     pooled = np.logaddexp(gap, math.log(count - 1)) - math.log(count)
     evidence = date.looks * (count * pooled - gap) - math.log(count)

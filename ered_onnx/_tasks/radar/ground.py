@@ -27,7 +27,7 @@ _PROBE = 0.25  # the size of the perturbation that measures the despeckler's div
 
 
 def _halves(dates: Iterable[tuple[Array, float]], shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Each pixel's dates are dealt alternately to two halves. Returns their sums and their ENLs.
+    """Deal each pixel's dates alternately to two halves, and return their sums and their ENLs.
 
     Both are 2×H×W, and the sums are weighted by the ENL. Where a half is empty, the ENLs are NaN.
     """

@@ -22,17 +22,18 @@ from ered_onnx.transforms import named
 
 
 def _speckle_terms(logs: Array, plan: Plan, prior: Prior) -> Iterator[Array]:
-    """The network's estimate under each of the flips or rotations that are averaged."""
-    settings = plan.settings
-    assert settings.looks and settings.transform
-    transform, sigma = named(settings.transform), log_deviation(settings.looks)
-    chosen = draws(transform, logs.shape, sigma, np.random.default_rng(settings.seed))
-    for g in islice(chosen, settings.iterations):
+    """Yield the network's estimate under each of the flips or rotations that are averaged."""
+    decided = plan.decided
+    assert decided.looks and decided.correlation and decided.transform
+    transform, sigma = named(decided.transform), log_deviation(decided.looks)
+    chosen = draws(transform, logs.shape, sigma, np.random.default_rng(decided.seed))
+    down, across = decided.correlation
+    for g in islice(chosen, decided.iterations):
         turned = transform.apply(np.zeros((2, 3), np.float32), g).shape == (3, 2)
         despeckle = partial(
             prior.despeckle,
-            correlation=settings.correlation[:: -1 if turned else 1],
-            quantised=plan.quantised,
+            correlation=(across, down) if turned else (down, across),
+            quantised=decided.int8_from[0] is not None,
         )
         yield transform.adjoint(despeckle(transform.apply(logs, g), sigma), g)
 
@@ -40,33 +41,33 @@ def _speckle_terms(logs: Array, plan: Plan, prior: Prior) -> Iterator[Array]:
 def _despeckled(logs: Array, plan: Plan, prior: Prior) -> Iterator[Array]:
     for mean in running_mean(_speckle_terms(logs, plan, prior)):
         yield mean
-    if plan.polished:
+    if plan.decided.polished:
         base = out_of_range(logs)
         yield base + polish(
-            mean - base, logs - base, plan.settings.looks or 1, in_logs(prior.denoise)
+            mean - base, logs - base, plan.decided.looks or 1, in_logs(prior.denoise)
         )
 
 
 def radar_iterates(logs: Array, plan: Plan, prior: Prior) -> Iterates:
-    """From log intensity, whose median is near 0, to log reflectivity."""
-    settings = plan.settings
-    assert settings.looks
+    """Start despeckling log intensity whose median is near 0. The iterates are log reflectivity."""
+    decided = plan.decided
+    assert decided.looks and decided.correlation
     if prior.info.noise == "log-speckle":
         return logs, _despeckled(logs, plan, prior)
     stages = None
-    if prior.scheduled:
-        deviation = log_deviation(settings.looks)
-        stages = schedule.stages(fitted_table(settings, prior), LOG_GAIN * deviation)
+    if decided.scheduled:
+        deviation = log_deviation(decided.looks)
+        stages = schedule.stages(fitted_table(decided, prior), LOG_GAIN * deviation)
         stages = [replace(stage, sigma=stage.sigma / LOG_GAIN) for stage in stages]
-        if any(settings.correlation) or len(stages) == 1:
+        if any(decided.correlation) or len(stages) == 1:
             # To a denoiser for white noise, correlated noise looks like less than it is.
-            sigma = deviation * (1 + sum(settings.correlation) / 2)
+            sigma = deviation * (1 + sum(decided.correlation) / 2)
             stages = [replace(stage, sigma=sigma) for stage in stages]
     base = out_of_range(logs)
-    samples = Samples(logs - base, LogSpeckle(settings.looks))
-    unbiased = samples.observed - log_bias(settings.looks) if settings.method == "fast" else None
-    problem, plan = (
-        Problem(None, samples, guess=unbiased),
-        replace(plan, per_level=plan.per_level / LOG_GAIN),
-    )
-    return logs, (x + base for x in solver(problem, in_logs(prior.denoise), plan, stages)[1])
+    samples = Samples(logs - base, LogSpeckle(decided.looks))
+    unbiased = samples.observed - log_bias(decided.looks) if decided.method == "fast" else None
+    problem = Problem(None, samples, guess=unbiased)
+    iterates = solver(problem, in_logs(prior.denoise), plan, stages, decided.per_level / LOG_GAIN)[
+        1
+    ]
+    return logs, (x + base for x in iterates)

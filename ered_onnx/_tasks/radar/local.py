@@ -10,7 +10,7 @@ NEAR, DETAIL, FIELD, DISTRICT = 5, 15, 29, 49
 
 
 def ramp(values: Array, ends: tuple[float, float]) -> Array:
-    """0 up to the first of `ends`, and 1 from the second."""
+    """Return 0 up to the first of `ends`, 1 from the second, and a slope between."""
     return ((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
 
 

@@ -1,31 +1,34 @@
-"""Despeckling a time series: one observation whose last axis is the date."""
+"""Planning a time series: one observation whose last axis is the date."""
 
+import hashlib
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any
 
 import numpy as np
 
 from ered_onnx._measures import dates as measures
 from ered_onnx._measures.sample import SIDE
 from ered_onnx._measures.speckle import MOST_LOOKS
-from ered_onnx._physics.speckle import from_intensity, to_intensity
+from ered_onnx._notes import Note
+from ered_onnx._physics.speckle import to_intensity
+from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.stack import Stack
 from ered_onnx._records.tile import Tile
-from ered_onnx._records.totals import Totals
 from ered_onnx._tasks.prior import Prior
-from ered_onnx._tasks.radar.despeckle import Despeckling, RadarPlan, speckle_totals
-from ered_onnx._tasks.radar.fusion import REACH, Date, together
-from ered_onnx._tasks.radar.iterates import radar_iterates
-from ered_onnx._tasks.radar.tile import RadarTile
+from ered_onnx._tasks.radar import despeckle
+from ered_onnx._tasks.radar.fusion import REACH
+from ered_onnx._tasks.radar.rules import CALLING, RULES, RadarCase, Reading, read
+from ered_onnx._tasks.radar.series_tile import SeriesPlan, SeriesTile
+from ered_onnx._tasks.replay import digest_of, first_record
+from ered_onnx._tasks.rules import Rule, decide, fills
 from ered_onnx._tasks.task import Solving
-from ered_onnx._types import Array, Windowed
+from ered_onnx._types import Array, Denoise, Windowed
 from ered_onnx.errors import InputError
 
 MOST_DATES = 250
@@ -35,100 +38,119 @@ _VALUES, _SIDE = 20_000_000, 896
 _PATCHES = 32  # patches on which the dates are compared
 
 
-@dataclass(frozen=True, kw_only=True)
-class SeriesPlan(Plan):
-    #: The plan for each date alone, without its values.
-    dates: tuple[RadarPlan, ...]
-    #: The same at draft quality, for the date's ratio to the ground.
-    drafts: tuple[Plan, ...]
-    #: Each date's log gain. Divided by their gains, the dates agree on unchanged ground.
-    gains: tuple[float, ...]
-    #: Which dates are copies of earlier ones, and so add no looks.
-    repeats: tuple[bool, ...]
-    #: The plans for the mean of all dates, at the quality asked for and at draft quality.
-    mean: Plan
-    mean_draft: Plan
+@dataclass(kw_only=True, eq=False)
+class _DateCase(RadarCase):
+    """A date, with what its comparison with the others has shown."""
 
-    @property
-    def steps(self) -> int:
-        return 2
+    gain: float
+    repeated: bool
 
 
-class SeriesDespeckling(Despeckling):
-    def plan(
-        self, observations: Sequence[Observation], settings: Settings, prior: Prior
-    ) -> list[Plan]:
-        """One plan for all the observations, which are dates on one grid."""
-        name, count = observations[0].name, len(observations)
-        if not 2 <= count <= MOST_DATES:
-            raise InputError(
-                f"a series has 2 to {MOST_DATES} dates, and that of {name} has {count}"
-            )
-        if not prior.scheduled:
-            raise InputError("--series needs the fast method, without --sigma and --lambda")
-        dates = cast("list[RadarPlan]", super().plan(observations, settings, prior))
-        patches = _common_patches(dates)
-        gains = measures.gains(patches, [date.centre for date in dates])
-        patches -= gains[:, None, None, None]
-        repeats = measures.repeats(patches)
-        for index, date in enumerate(dates):
-            others = [i for i, repeat in enumerate(repeats) if i != index and not repeat]
-            # An ENL that is given stays, as does that of complex samples.
-            known = None if "looks" in date.estimated else date.settings.looks
-            if repeats[index]:
-                dates[index] = date.noting(f"{date.observation.name} repeats an earlier date")
-            elif speckle := measures.own_speckle(patches, index, others, known):
-                measured = date.choosing(
-                    looks=known or speckle.looks,
-                    correlation=settings.correlation or speckle.correlation,
-                    iterations=settings.iterations,
-                )
-                dates[index] = cast("RadarPlan", self.for_fast(measured, prior))
-        looks = np.array([date.settings.looks for date in dates]) * ~np.array(repeats)
-        correlation = looks @ [date.settings.correlation for date in dates] / looks.sum()
+@fills("date_gain", "repeated")
+def among_dates(case: _DateCase) -> Decisions:
+    """Put on record how a date differs from the others in its level, and if it is a copy of one."""
+    text = f"{case.observation.name} repeats an earlier date"
+    notes = [Note("repeated-date", text)] * case.repeated
+    return case.decided.settling("estimate", *notes, date_gain=case.gain, repeated=case.repeated)
 
-        dates = [replace(x, observation=x.observation.holding(np.empty((0, 0)))) for x in dates]
-        mean = dates[0].choosing(
-            looks=min(looks.sum(), MOST_LOOKS),
-            correlation=np.where(correlation < 0.05, 0, correlation.round(3)),
-            iterations=settings.iterations,
+
+def _cases(dates: Sequence[Observation], asked: Settings, denoiser: Denoise) -> list[_DateCase]:
+    """Read each date, and compare them on the patches that they have in common."""
+    readings, digests, cases = [], [], []
+    for date in dates:
+        reading, sample = read(date, asked)
+        readings.append(reading)
+        digests.append(digest_of(date, sample))
+    patches = _common_patches(dates, readings)
+    gains = measures.gains(patches, [reading.centre for reading in readings])
+    patches -= gains[:, None, None, None]
+    repeats = measures.repeats(patches)
+    for index, (date, reading) in enumerate(zip(dates, readings, strict=True)):
+        others = [i for i, repeat in enumerate(repeats) if i != index and not repeat]
+        # An ENL that is given stays, as does that of complex samples.
+        known = reading.known_looks or (None if reading.speckle else 1.0)
+        own = None if repeats[index] else measures.own_speckle(patches, index, others, known)
+        # A date's record holds only in the company of the same dates.
+        digest = hashlib.sha256(repr((index, digests)).encode()).hexdigest()[:32]
+        case = _DateCase(
+            observation=date,
+            asked=asked,
+            denoiser=denoiser,
+            decided=first_record(asked, denoiser, date, digest),
+            reading=reading,
+            own_speckle=own,
+            gain=float(gains[index]),
+            repeated=bool(repeats[index]),
         )
+        cases.append(case)
+    return cases
 
-        def draft(plan: Plan) -> Plan:
-            return self.for_fast(plan.choosing(quality="draft", iterations=None), prior)
 
-        whole = Observation(values=Stack([each.values for each in observations]), name=name)
-        plan = SeriesPlan(
-            observation=whole,
-            settings=replace(
-                dates[0].settings,
-                looks=np.median(looks[looks > 0]),
-                correlation=np.median([date.settings.correlation for date in dates], 0),
-            ),
-            estimated=dates[0].estimated,
-            notes=tuple(dict.fromkeys(note for date in dates for note in date.notes)),
-            polished=dates[0].polished,
-            tile_side=min(math.isqrt(_VALUES // count) - 2 * REACH, _SIDE),
-            dates=tuple(dates),
-            drafts=tuple(map(draft, dates)),
-            gains=tuple(gains.tolist()),
-            repeats=tuple(repeats),
-            mean=self.for_fast(mean, prior),
-            mean_draft=draft(mean),
-        )
-        return [plan]
+def _bare_plan(case: RadarCase) -> despeckle.RadarPlan:
+    """Return a case's plan without its values, which each tile brings."""
+    plan = despeckle.plan_of(case)
+    return replace(plan, observation=plan.observation.holding(np.empty((0, 0))))
 
-    def context(self, plan: Plan, receptive_radius: int) -> int:
-        return max(receptive_radius, REACH)
 
-    def solve(self, tile: Tile, prior: Prior) -> Solving:
-        series = _SeriesTile(tile, prior)
-        start = np.moveaxis(series.start, 0, 2)
-        return Solving(start, series.iterates(), series.result, inspect=series.inspect)
+def _variant(case: RadarCase, **entries: Any) -> RadarCase:
+    """Return the case with other speckle or another quality, and the calls that suit those."""
+    given = case.decided.origins.get("iterations") == "user" and "quality" not in entries
+    decided = case.decided.without(
+        [*entries, "int8_from", "polished", *["iterations"] * (not given)]
+    )
+    case = replace(case, decided=decided.settling("default", **entries), measurements={})
+    decide(case, CALLING)
+    return case
 
-    def scoring(self, plan: Plan, reference: Windowed) -> Callable[[Array], Array]:
-        assert isinstance(plan, SeriesPlan) and isinstance(reference, Stack)
-        return partial(_by_date, list(map(super().scoring, plan.dates, reference.dates)))
+
+def _planner(
+    rules: Sequence[Rule], observations: Sequence[Observation], asked: Settings, denoiser: Denoise
+) -> list[Plan]:
+    """Return one plan for all the observations, which are dates on one grid."""
+    name, count = observations[0].name, len(observations)
+    if not 2 <= count <= MOST_DATES:
+        raise InputError(f"a series has 2 to {MOST_DATES} dates, and that of {name} has {count}")
+    if asked.method != "fast" or asked.sigma is not None:
+        raise InputError("--series needs the fast method, without --sigma and --lambda")
+    cases = _cases(observations, asked, denoiser)
+    records = tuple(decide(case, rules) for case in cases)
+    looks = np.array([0 if date.repeated else date.looks for date in records])
+    correlations = np.array([date.correlation for date in records])
+    correlation = looks @ correlations / looks.sum()
+    mean = _variant(
+        cases[0],
+        looks=float(min(looks.sum(), MOST_LOOKS)),
+        correlation=tuple(np.where(correlation < 0.05, 0, correlation.round(3)).tolist()),
+    )
+    # The whole shows the typical date's speckle.
+    whole = replace(
+        records[0].settling("default", *(x for date in records for x in date.notes), parts=records),
+        looks=float(np.median(looks[looks > 0])),
+        correlation=tuple(np.median(correlations, 0).tolist()),
+        image="",
+    )
+    plan = SeriesPlan(
+        observation=Observation(values=Stack([each.values for each in observations]), name=name),
+        decided=whole,
+        tile_side=min(math.isqrt(_VALUES // count) - 2 * REACH, _SIDE),
+        dates=tuple(map(_bare_plan, cases)),
+        drafts=tuple(_bare_plan(_variant(case, quality="draft")) for case in cases),
+        mean=_bare_plan(mean),
+        mean_draft=_bare_plan(_variant(mean, quality="draft")),
+    )
+    return [plan]
+
+
+def _solve(tile: Tile, prior: Prior) -> Solving:
+    series = SeriesTile(tile, prior)
+    start = np.moveaxis(series.start, 0, 2)
+    iterates = iter(()) if tile.plan.decided.declined else series.iterates()
+    return Solving(start, iterates, series.result, inspect=series.inspect)
+
+
+def _scoring(plan: Plan, reference: Windowed) -> Callable[[Array], Array]:
+    assert isinstance(plan, SeriesPlan) and isinstance(reference, Stack)
+    return partial(_by_date, list(map(despeckle.scoring, plan.dates, reference.dates)))
 
 
 def _by_date(functions: Sequence[Callable[[Array], Array]], stack: Array) -> Array:
@@ -136,100 +158,28 @@ def _by_date(functions: Sequence[Callable[[Array], Array]], stack: Array) -> Arr
     return np.moveaxis(np.stack(dates), 0, 2)
 
 
-def _common_patches(dates: Sequence[RadarPlan]) -> Array:
-    """Dates×N×h×w log intensities, around the homogeneous blocks of any of them."""
-    shape = np.array(dates[0].observation.shape)
+def _common_patches(dates: Sequence[Observation], readings: Sequence[Reading]) -> Array:
+    """Return dates×N×h×w log intensities, around the homogeneous blocks of any of them."""
+    shape = np.array(dates[0].shape)
     size = np.minimum(shape, SIDE)
-    corners = np.unique(np.concatenate([date.homogeneous for date in dates]) // size * size, axis=0)
+    blocks = [np.empty((0, 2), int), *(x.speckle.homogeneous for x in readings if x.speckle)]
+    corners = np.unique(np.concatenate(blocks) // size * size, axis=0)
     chosen = np.sort(np.random.default_rng(0).permutation(len(corners))[:_PATCHES])
     patches = np.empty((len(dates), len(chosen), *size), np.float32)
-    for date, own in zip(dates, patches, strict=True):
+    for date, reading, own in zip(dates, readings, patches, strict=True):
         for patch, (row, col) in zip(own, np.minimum(corners[chosen], shape - size), strict=True):
-            values = date.observation.values[row : row + size[0], col : col + size[1]]
+            values = date.values[row : row + size[0], col : col + size[1]]
             with np.errstate(divide="ignore", invalid="ignore"):
-                patch[:] = np.log(to_intensity(values, date.units))
+                patch[:] = np.log(to_intensity(values, reading.units))
     patches[np.isinf(patches)] = np.nan
     return patches
 
 
-class _SeriesTile:
-    """A tile's two iterates, as log intensity minus the gains: each date alone, then together."""
-
-    def __init__(self, tile: Tile, prior: Prior) -> None:
-        assert isinstance(tile.plan, SeriesPlan)
-        self._tile, self._plan, self._prior = tile, tile.plan, prior
-        self._values = np.moveaxis(tile.values, 2, 0)
-        self._holes = np.zeros(self._values.shape, bool)
-        self.start = np.zeros(self._values.shape, np.float32)
-        for index, logs in enumerate(self.start):
-            intensity = self._intensity(index)
-            np.log(intensity, logs, where=np.isfinite(intensity) & (intensity > 0))
-
-    def _intensity(self, index: int) -> Array:
-        intensity = to_intensity(self._values[index], self._plan.dates[index].units)
-        intensity = (intensity / math.exp(self._plan.gains[index])).astype(np.float32)
-        intensity[self._holes[index]] = np.nan
-        return intensity
-
-    def _solved(self, radar: RadarTile, plan: Plan) -> tuple[Array, Array]:
-        """Log reflectivity with NaN at nodata, and the mask of point targets."""
-        if radar.logs is None:
-            return np.full(radar.holes.shape, np.nan, np.float32), ~radar.holes
-        logs = deque(radar_iterates(radar.logs, plan, self._prior)[1], maxlen=1)[0]
-        finished = np.log(radar.finished(logs), dtype=np.float32)
-        return np.where(radar.holes, np.nan, finished), radar.target_share(logs) > 0.5
-
-    def _despeckled(self, plan: Plan, intensity: Array) -> Array:
-        return self._solved(RadarTile(intensity, "intensity", 0), plan)[0]
-
-    def _despeckled_mean(self, intensity: Array, looks: Array, draft: bool) -> Array:
-        """A network takes one ENL. Where dates are missing, results for halved ENLs are blended."""
-        plan = self._plan.mean_draft if draft else self._plan.mean
-        dates = zip(self._plan.dates, self._plan.repeats, strict=True)
-        every = [date.settings.looks or 1 for date, repeat in dates if not repeat]
-        halvings = np.nan_to_num(np.log2(0.95 * sum(every) / looks)).clip(0)
-        result = 0 * looks
-        for step in range(math.ceil(halvings.max()) + 1):
-            share = (1 - abs(halvings - step)).clip(0) * ~np.isnan(looks)
-            if share.any():
-                fewer = max((plan.settings.looks or 1) / 2**step, min(every))
-                result += share * self._despeckled(plan.choosing(looks=fewer), intensity)
-        return result
-
-    def iterates(self) -> Iterator[Array]:
-        alone, dates = np.empty_like(self.start), []
-        for index, plan in enumerate(self._plan.dates):
-            radar = RadarTile(self._values[index], plan.units, plan.centre)
-            logs, targets = self._solved(radar, plan)
-            alone[index] = logs + (plan.centre - self._plan.gains[index])
-            self._holes[index] = radar.holes
-            speckle = plan.settings.looks or 1, plan.settings.correlation
-            despeckle = partial(self._despeckled, self._plan.drafts[index])
-            intensity, repeat = partial(self._intensity, index), self._plan.repeats[index]
-            dates.append(Date(intensity, alone[index], targets, *speckle, despeckle, repeat))
-        # An iterate is finite everywhere.
-        alone[self._holes] = 0
-        yield np.moveaxis(alone, 0, 2)
-        results = self.start  # no longer needed, and a fifth of the tile's memory
-        if (~self._holes.all((1, 2))).sum() < 2:
-            results[:] = alone
-        else:
-            alone[self._holes] = np.nan
-            together(dates, self._despeckled_mean, results)
-            alone[self._holes] = results[self._holes] = 0
-        yield np.moveaxis(results, 0, 2)
-
-    def result(self, logs: Array) -> Array:
-        result = self._values.copy()
-        for index, (plan, gain) in enumerate(zip(self._plan.dates, self._plan.gains, strict=True)):
-            intensity = np.exp(logs[..., index].astype(np.float64) + gain)
-            restored = from_intensity(intensity, str(plan.settings.sar))
-            np.copyto(result[index], restored, where=~self._holes[index])
-        return np.moveaxis(result, 0, 2)
-
-    def inspect(self, core: Array) -> Totals:
-        dates = zip(self._plan.dates, self._values, np.moveaxis(core, 2, 0), strict=True)
-        return Totals(dates=[speckle_totals(plan, self._tile, *images) for plan, *images in dates])
-
-
-TASK = SeriesDespeckling()
+TASK = replace(
+    despeckle.TASK,
+    rules=(*RULES, among_dates),
+    planner=_planner,
+    solve=_solve,
+    context=lambda plan, radius: max(radius, REACH),
+    scoring=_scoring,
+)

@@ -146,6 +146,6 @@ class RadarTile:
         return _upsampled((above / below).clip(*LEVEL_GAINS), estimate)
 
     def in_units(self, intensity: Array, units: str) -> Array:
-        """Back in the file's scale, with the holes as they came."""
+        """Convert intensities back to the file's scale, with the holes as they came."""
         restored = from_intensity(intensity.astype(np.float64) * self._unit, units)
         return np.where(self.holes, self._values, restored).astype(self._values.dtype)
