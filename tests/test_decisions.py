@@ -170,7 +170,7 @@ def test_unrelated_pages_keep_their_own_and_notes_name_the_page(run, photo, tmp_
     outcome = run("denoise", tmp_path / "a.tif", "--report", tmp_path / "r.json")
     levels = [x["settings"]["noise"] for x in json.loads((tmp_path / "r.json").read_text())["runs"]]
     assert len({*levels}) == 3 and levels == pytest.approx([8, 10, 25], rel=0.15)
-    assert re.search(r"note: \[page 2[^]]*\] 1 isolated hot", outcome.out), outcome.out
+    assert re.search(r"note: \[(page 1, )?page 2\] 1 isolated hot", outcome.out), outcome.out
 
 
 def test_declined_photographs_are_counted_apart_and_copied(run, photo, tmp_path):
