@@ -56,7 +56,10 @@ class Value:
         return self.map("Neg")
 
     def __pow__(self, exponent: float) -> "Value":
-        """The usual powers avoid Pow, which not every runtime has in double precision."""
+        """Raise it to a fixed power.
+
+        The usual powers avoid Pow, which not every runtime has in double precision.
+        """
         if exponent < 0:
             return 1 / self**-exponent
         if exponent in (0.5, 2):
@@ -154,7 +157,10 @@ class Value:
 
 
 class Graph:
-    """New nodes go to `proto`, which is the innermost loop or branch that is being written."""
+    """Builds an ONNX graph from operations on `Value`s.
+
+    New nodes go to `proto`, which is the innermost loop or branch that is being written.
+    """
 
     def __init__(self, name: str, prefix: str = "t") -> None:
         self.proto = onnx.GraphProto(name=name)
@@ -192,7 +198,10 @@ class Graph:
         self.proto.output.append(Value(self, name, value.dtype).describe(shape))
 
     def node(self, op: str, inputs: Sequence[Any], outputs: Sequence[Value], **more: Any) -> None:
-        """An input may be a value, None to leave it out, or what NumPy makes an array of."""
+        """Add a node to the graph, and return its results.
+
+        An input may be a value, None to leave it out, or what NumPy makes an array of.
+        """
         names = [
             "" if x is None else (x if isinstance(x, Value) else self.constant(x, None)).name
             for x in inputs

@@ -62,7 +62,10 @@ def weights(weight: Array, largest: int = LARGEST_WEIGHT) -> tuple[Array, Array]
 
 
 def convolve(x: Value, weight: Array, bias: Array, zeros: tuple[int, int], largest: int) -> Value:
-    """From uint8 to uint8, with the zero points of the two. Saturating at 0 is a ReLU."""
+    """Add a 3×3 convolution in integers, and return its result.
+
+    From uint8 to uint8, with the zero points of the two. Saturating at 0 is a ReLU.
+    """
     if spare := -weight.shape[1] % 4:  # the fast kernel takes channels in fours
         x = x.map("Pad", [0, 0, 0, 0, 0, spare, 0, 0])
         weight = np.pad(weight, [(0, 0), (0, spare), (0, 0), (0, 0)])
@@ -89,7 +92,9 @@ def _dequantise(x: Value, zero: int, steps: Array) -> Value:
 def _in_integers(
     x: Value, chain: Sequence[Conv], scales: Sequence[Scale | None], top: int
 ) -> Value:
-    """`scales` are those of the source and of each result. None keeps an end in floating point.
+    """Add a chain of convolutions, in integers between the tensors that have a scale.
+
+    `scales` are those of the source and of each result. None keeps an end in floating point.
 
     ReLU commutes with positive factors, so the steps are folded into the weights on either side.
     """

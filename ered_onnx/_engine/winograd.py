@@ -30,7 +30,10 @@ _KERNEL = np.kron(_vandermonde(3), _vandermonde(3))
 
 
 def worthwhile(chain: Sequence[Conv]) -> bool:
-    """Changing the layout at both ends pays only for wide layers."""
+    """Whether a chain is faster in Winograd's form.
+
+    Changing the layout at both ends pays only for wide layers.
+    """
     return sum(layer.weight[:, :, 0, 0].size for layer in chain) >= 2 * 64 * 64
 
 
