@@ -1,4 +1,4 @@
-"""The examples give `restore`'s pixels, in Node and in headless Chromium."""
+"""The examples give `restore`'s pixels, in Node, in C++ and in headless Chromium."""
 
 import io
 import json
@@ -11,6 +11,7 @@ import threading
 import zlib
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from PIL import Image, ImageOps
@@ -21,6 +22,7 @@ from ered_onnx._physics import kernels
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES, SAMPLES = ROOT / "examples", ROOT / "samples"
+CPP = ROOT / "build/cpp/restore"
 LIMIT = "the limit is 2.1 megapixels and 2048 pixels a side"
 
 
@@ -49,36 +51,103 @@ def assert_same(image, expected):
     assert difference.max() <= 1 and difference.mean() < 0.01
 
 
-def test_the_node_example(face, tmp_path):
-    need_packages("node")
+@pytest.fixture(scope="module")
+def bundles(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bundles")
+    ered_onnx.bundle(folder / "deblur.onnx", "deblur")
+    ered_onnx.bundle(folder / "denoise.onnx", "denoise")
+    ered_onnx.bundle(folder / "sr.onnx", "sr", scale=3, kernel="bicubic", noise=1)
+    return folder
+
+
+def example_program(language, bundles, folder):
+    """A function that runs that example in `folder`, with a bundle's name and other arguments."""
+    if language == "node":
+        need_packages("node")
+    else:
+        need(CPP.exists(), "`python3 scripts/run.py cpp`")
+    command = ["node", EXAMPLES / "node/restore.js"] if language == "node" else [CPP]
+
+    def call(bundle, *arguments):
+        words = [*command, bundles / f"{bundle}.onnx", *arguments]
+        return subprocess.run(words, cwd=folder, capture_output=True, text=True)
+
+    return call
+
+
+@pytest.fixture(params=["node", "cpp"])
+def program(request, bundles, tmp_path):
+    return example_program(request.param, bundles, tmp_path)
+
+
+def test_a_program_deblurs_as_restore_does(program, face, tmp_path):
     shake = kernels.trace(np.linspace(-3, 4, 50), 3 * np.sin(np.linspace(0, 4, 50)))
+    shake = np.pad(shake, ((0, 0), (1, 1)))  # so that rows and columns cannot be mixed up
     blurred = observed(face[:48, :56], "deblur", kernel=shake, noise=3)
     Image.fromarray(blurred).save(tmp_path / "in.png")
-    np.savetxt(tmp_path / "shake.txt", shake)
-    ered_onnx.bundle(tmp_path / "deblur.onnx", "deblur")
-    arguments = ["deblur.onnx", "in.png", "out.png", "noise=3", "kernel=shake.txt"]
-    subprocess.run(["node", EXAMPLES / "node" / "restore.js", *arguments], cwd=tmp_path, check=True)
+    write_kernel(tmp_path / "shake.txt", shake)
+    assert program("deblur", "in.png", "out.png", "noise=3", "kernel=shake.txt").returncode == 0
     expected = restored(blurred, "deblur", kernel=shake, noise=3, tone_curve="none")
     assert_same(np.asarray(Image.open(tmp_path / "out.png")), expected)
 
 
-def test_the_node_example_denoises_with_no_number_and_refuses_what_it_would_spoil(face, tmp_path):
-    need_packages("node")
-    clean = face[:48, :56]
+@pytest.mark.parametrize("least", [254, 1])
+def test_a_program_keeps_and_enlarges_alpha(program, face, tmp_path, least):
+    small = observed(face[:48, :57], "sr", scale=3, noise=1)
+    alpha = np.random.default_rng(0).integers(least, 256, small.shape[:2], np.uint8)
+    Image.fromarray(np.dstack([small, alpha])).save(tmp_path / "in.png")
+    assert program("sr", "in.png", "out.png").returncode == 0
+    result = np.asarray(Image.open(tmp_path / "out.png"))
+    assert_same(result[..., :3], restored(small, "sr", scale=3, kernel="bicubic", noise=1))
+    expected = Image.fromarray(alpha.astype(np.float32)).resize((57, 48), Image.Resampling.BILINEAR)
+    np.testing.assert_allclose(result[..., 3], expected, atol=1)
+
+
+def test_a_program_refuses_what_it_would_spoil(program, tmp_path):
+    image = np.full((12, 12, 4), 128, np.uint8)
+    Image.fromarray(image).save(tmp_path / "in.png")
+    image[3, 4, 3] = 0
+    Image.fromarray(image).save(tmp_path / "holed.png")
+    (tmp_path / "ragged.txt").write_text("1 2\n3\n")
+    (tmp_path / "box.txt").write_text("1 1\n1 1\n")
+    for arguments, cause in [
+        (("denoise", "holed.png", "out.png"), "transparent"),
+        (("denoise", "./in.png", "in.png"), "never overwritten"),
+        (("denoise", "absent.png", "out.png"), "absent.png"),
+        (("denoise", "in.png", "out.png", "noise=3"), "noise"),
+        (("deblur", "in.png", "out.png", "noise=3"), "kernel"),
+        (("deblur", "in.png", "out.png", "noise=3", "kernel=ragged.txt"), "length"),
+        (("deblur", "in.png", "out.png", "noise=much", "kernel=box.txt"), ""),
+    ]:
+        refusal = program(*arguments)
+        assert refusal.returncode == 1 and cause in refusal.stderr.partition("error: ")[2]
+        assert not (tmp_path / "out.png").exists()
+
+
+def test_the_node_example_denoises_with_no_number(bundles, face, tmp_path):
+    node, clean = example_program("node", bundles, tmp_path), face[:48, :56]
     Image.fromarray(noisy := observed(clean, "denoise", noise=15)).save(tmp_path / "in.png")
-    Image.fromarray(np.dstack([noisy, noisy[..., 0]])).save(tmp_path / "alpha.png")
-    ered_onnx.bundle(tmp_path / "denoise.onnx", "denoise")
-
-    def node(*arguments):
-        command = ["node", EXAMPLES / "node" / "restore.js", "denoise.onnx", *arguments]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-
-    assert 13 < float(node("in.png", "out.png").stdout.removeprefix("estimated noise ")) < 17
+    said = node("denoise", "in.png", "out.png").stdout
+    assert 13 < float(said.removeprefix("estimated noise ")) < 17
     result = np.asarray(Image.open(tmp_path / "out.png"))
     assert ered_onnx.psnr(result / 255, clean) > ered_onnx.psnr(noisy / 255, clean) + 6
-    for source, cause in (("alpha.png", "transparent"), ("./in.png", "never overwritten")):
-        refusal = node(source, "in.png")
-        assert refusal.returncode == 1 and cause in refusal.stderr
+
+
+def test_the_cpp_example_keeps_16_bits_of_grey(face, tmp_path):
+    cpp = example_program("cpp", tmp_path, tmp_path)
+    ered_onnx.bundle(tmp_path / "grey.onnx", "denoise", channels=1, noise=10)
+    noisy = ered_onnx.degrade(face[:48, :56, 1], "denoise", noise=10).clip(0, 1)
+    cv2.imwrite(tmp_path / "in.png", noisy := (65535 * noisy).astype(np.uint16))
+    assert cpp("grey", "in.png", "out.png").returncode == 0
+    result = np.asarray(Image.open(tmp_path / "out.png"), int)
+    assert abs(result - restored(noisy, "denoise", noise=10)).max() <= 2
+    assert "16 bits" in cpp("grey", "in.png", "out.jpg").stderr
+
+
+@pytest.mark.parametrize(("task", "told"), [("deblur", True), ("sr", False)])
+def test_a_bundle_that_cannot_estimate_its_kernel_says_so(run, tmp_path, task, told):
+    outcome = run("bundle", "-o", tmp_path / "b.onnx", "--task", task, "--kernel", "auto")
+    assert outcome.status == 0 and ("still needs a kernel" in outcome.out) == told
 
 
 @pytest.mark.parametrize("example", ["node", "web"])

@@ -90,5 +90,10 @@ def command(output: Path, **settings: Any) -> None:
     say(f"float32 inputs: {', '.join(ports)}")
     if settings["task"] == "sr" and settings["kernel"] is None:
         say("with --kernel auto it would take the image alone, and estimate the rest")
+    if "kernel" in written.inputs and str(settings["kernel"]).lower() == "auto":
+        say(
+            "it still needs a kernel: a deblurring bundle cannot estimate one. Feed it the PSF "
+            "that `ered-onnx deblur IMAGE --save-kernel psf.txt` finds"
+        )
     if settings["task"] == "deblur" and settings["tone_curve"] is None:
         say("it is linear: a camera's photographs need --tone-curve srgb")

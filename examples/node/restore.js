@@ -3,7 +3,7 @@
 //   node restore.js BUNDLE.onnx IN.png OUT.png [noise=2.5] [kernel=FILE.txt]
 //
 // Give whatever the bundle neither holds nor estimates. A kernel's file has a row of numbers on
-// each line, as `--save-kernel FILE.txt` writes it. The result has 8 bits a channel.
+// each line, as `--save-kernel FILE.txt` writes it. The result has 8 bits, and keeps alpha.
 
 // ONNX Runtime reads this as it starts. Without it, it stores a device identifier and uploads usage.
 process.env.ORT_DISABLE_TELEMETRY ??= "1";
@@ -13,18 +13,35 @@ const ort = require("onnxruntime-node");
 const { PNG } = require("pngjs");
 
 function readImage(path) {
-  const { width, height, data } = PNG.sync.read(fs.readFileSync(path)); // always 8-bit RGBA
-  if (data.some((value, index) => index % 4 === 3 && value < 255)) {
-    throw new Error(`${path} has transparent pixels, which a bundle would take for data`);
+  const png = PNG.sync.read(fs.readFileSync(path)); // always 8-bit RGBA
+  if (png.data.some((value, index) => index % 4 === 3 && value === 0)) {
+    throw new Error(`${path} has fully transparent pixels, which a bundle would take for data`);
   }
+  return png;
+}
+
+function toTensor({ width, height, data }) {
   const rgb = data.filter((_, index) => index % 4 !== 3);
   return new ort.Tensor("float32", Float32Array.from(rgb, (v) => v / 255), [height, width, 3]);
 }
 
-function writeImage(path, { dims: [height, width], data }) {
-  const bytes = Uint8ClampedArray.from(data, (v) => v * 255);
-  const rgb = { colorType: 2, inputColorType: 2, inputHasAlpha: false };
-  fs.writeFileSync(path, PNG.sync.write({ width, height, data: Buffer.from(bytes.buffer) }, rgb));
+/** A PNG's alpha at a pixel of its bilinear enlargement by `scale`. */
+function alphaAt({ width, height, data }, scale, row, column) {
+  const between = (index, length, at) => {
+    const place = Math.min(Math.max((index + 0.5) / scale - 0.5, 0), length - 1);
+    return at(Math.floor(place)) * (1 - (place % 1)) + at(Math.ceil(place)) * (place % 1);
+  };
+  return between(row, height, (y) => between(column, width, (x) => data[4 * (y * width + x) + 3]));
+}
+
+function writeImage(path, { dims: [height, width], data }, source) {
+  const rgba = new Uint8ClampedArray(4 * width * height);
+  for (let i = 0; i < width * height; i++) {
+    for (let c = 0; c < 3; c++) rgba[4 * i + c] = 255 * data[3 * i + c];
+    rgba[4 * i + 3] = alphaAt(source, width / source.width, Math.floor(i / width), i % width);
+  }
+  const png = { width, height, data: Buffer.from(rgba.buffer) };
+  fs.writeFileSync(path, PNG.sync.write(png, { colorType: source.alpha ? 6 : 2 }));
 }
 
 function readKernel(path) {
@@ -38,7 +55,8 @@ async function main([bundle, source, target, ...rest]) {
   if (fs.existsSync(target) && fs.realpathSync(target) === fs.realpathSync(source)) {
     throw new Error(`${target} is the input, and is never overwritten`);
   }
-  const feeds = { observation: readImage(source) };
+  const image = readImage(source);
+  const feeds = { observation: toTensor(image) };
   for (const setting of rest) {
     const [name, value] = setting.split(/=(.*)/);
     feeds[name] = name === "kernel" ? readKernel(value) : new ort.Tensor("float32", [+value], [1]);
@@ -49,7 +67,7 @@ async function main([bundle, source, target, ...rest]) {
   if (unused.length) throw new Error(`${bundle} has no input called ${unused.join(" or ")}`);
 
   const { restored, estimated_noise } = await session.run(feeds);
-  writeImage(target, restored);
+  writeImage(target, restored, image);
   if (estimated_noise) console.log(`estimated noise ${estimated_noise.data[0].toFixed(2)}`);
 }
 
