@@ -136,6 +136,10 @@ class GraphArrays:
         return self.graph.remembered((length.name, dtype, half), build)
 
     def product(self, left: Tensor, right: Tensor) -> Tensor:
+        # ONNX Runtime 1.22 to 1.24 would fuse a transposition into the product, and then have no
+        # kernel for it in double precision. A Reshape that changes nothing keeps them apart.
+        if left.real.dtype == np.float64:
+            left = _by_part(left, lambda part: part.map("Reshape", part.shape))
         return left @ right
 
     def rfft(self, planes: Value, length: Value) -> Complex:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ered_onnx._engine.device import NAMES as DEVICES
 from ered_onnx._records import choices
 
 if TYPE_CHECKING:
@@ -127,7 +128,7 @@ _own_model = together(
         default="auto",
         show_default=True,
         metavar="NAME",
-        help="auto, cpu, cuda[:N] or tensorrt[:N].",
+        help=f"{DEVICES}. Options of its provider may follow: openvino,device_type=CPU.",
     ),
     _choice(
         "--precision",

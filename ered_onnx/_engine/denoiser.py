@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from ered_onnx._engine import automatic
 from ered_onnx._engine.catalogue import FFDNET, shipped_models
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.device import Device
 from ered_onnx._engine.foreign import ModelHints
 from ered_onnx._engine.network import Network
-from ered_onnx._engine.nvidia import missing_gpu
 from ered_onnx._types import Array
 from ered_onnx.errors import DeviceError, InputError, ModelError
 
@@ -27,7 +27,8 @@ class Denoiser:
         A file, or the name of a shipped model. Without one, a call runs the published FFDNet, and
         `restore` takes the shipped model that suits the task and the quality.
     device
-        "auto", "cpu", "cuda[:N]" or "tensorrt[:N]".
+        "auto", "cpu", "cuda[:N]", "tensorrt[:N]", "migraphx[:N]", "directml[:N]", "coreml" or
+        "openvino[:N]". Options of its provider may follow, as in "openvino,device_type=CPU".
     precision
         "auto" lets the `fast` method make calls in int8 where the noise hides the rounding, and
         "full" never does.
@@ -70,11 +71,10 @@ class Denoiser:
         self._networks: dict[str, Network] = {}
         self._lock = threading.Lock()
         self._automatic = Device.parse(device).kind == "auto"
-        #: Why "auto" settled for the CPU. None if it did not.
-        self.fallback = missing_gpu(Device("cuda")) if self._automatic else None
-        best = "cpu" if self.fallback else "cuda:0"
-        #: The device in use, such as "cpu" or "cuda:0".
-        self.device = best if self._automatic else str(Device.parse(device))
+        #: The device in use, such as "cpu" or "cuda:0", and why if "auto" settled for the CPU.
+        self.device, self.fallback = (
+            automatic.candidate() if self._automatic else (str(Device.parse(device)), None)
+        )
         # Only the shipped models on the CPU are sure to work, so only they can wait for a call.
         if self._model is not None or self.device != "cpu":
             self._network()
@@ -92,7 +92,10 @@ class Denoiser:
                 path = shipped_models().get(name) or Path(name)
                 options = (self._threads, self._precision == "auto", self._hints)
                 try:
-                    self._networks[name] = Network(path, self.device, *options)
+                    network = Network(path, self.device, *options)
+                    if self._automatic and not self._networks:
+                        automatic.require_gain(network, self.device)
+                    self._networks[name] = network
                 except DeviceError as error:
                     if not self._automatic:
                         raise
