@@ -37,6 +37,8 @@ async function main(executablePath) {
     agree: (answer) => void (agrees = answer),
     /** Breaks the connection of so many of the next requests that match. */
     fail: (pattern, times) => page.route(new RegExp(pattern), (route) => route.abort(), { times }).then(() => {}),
+    /** Answers the next request that matches with this JSON. */
+    answer: (pattern, json) => page.route(new RegExp(pattern), (route) => route.fulfill({ json }), { times: 1 }).then(() => {}),
     /** Drags a finger between two points, each given as fractions of an element's box. */
     async swipe(selector, from, to) {
       await device.send("Emulation.setTouchEmulationEnabled", { enabled: true });

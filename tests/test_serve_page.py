@@ -1,6 +1,7 @@
 """The service's page, used in headless Chromium as a newcomer would use it."""
 
 import json
+import re
 import shutil
 import subprocess
 from contextlib import contextmanager
@@ -91,10 +92,11 @@ def test_a_dropped_photo_gives_what_the_api_gives(page, server, face):
     page.drop(photo := encoded(face[:40, :48], "JPEG", exif=exif), HOSTILE)
     page.check("[value=sr]")
     page.selectOption("[name=scale]", "3")
-    assert page.run("sr").startswith("Upscaled in")
+    page.fill("[name=strength]", "0.5")
+    assert page.textContent("#strength") == "50%" and page.run("sr").startswith("Upscaled in")
     assert page.textContent("#name") == HOSTILE.replace(".png", "-upscaled.jpg")
     assert page.textContent("#size") == "· 40 × 48 → 120 × 144 pixels"
-    assert page.saved()[1] == server.restore(photo, task="sr", scale=3).content
+    assert page.saved()[1] == server.restore(photo, task="sr", scale=3, strength=0.5).content
 
     page.drop(encoded(face[:40, :48], "TIFF"), "scan.tif")
     assert page.isHidden("#save") and page.run("denoise").startswith("Denoised")
@@ -122,6 +124,35 @@ def test_a_result_outlives_a_cancelled_run_and_can_be_restored_further(page, ser
     page.run("sr")
     upscaled = server.restore(denoised, task="sr").content
     assert page.saved() == ("photo-denoised-upscaled.png", upscaled)
+
+
+def test_a_sharp_photo_is_said_to_be_unchanged_with_what_to_try(page, face):
+    page.drop(encoded(face))
+    assert page.run("deblur") == "Nothing was changed."
+    said = page.innerText("#findings")
+    assert "sharp" in said and "Choose a part" in said
+    assert not re.search("--|PSF|denoiser", said)
+    assert (
+        page.isHidden("#save") and page.isHidden("#psf") and page.isHidden(".viewer-label >> nth=0")
+    )
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_the_cause_of_blur_is_offered_if_the_server_takes_it(page, grainy, listed):
+    names = [{"name": name} for name in ["scale", *["blur"] * listed]]
+    page.answer("openapi.json", {"paths": {"/v1/jobs": {"post": {"parameters": names}}}})
+    page.reload()
+    page.check("[value=sr]")
+    page.waitForSelector("[name=scale]")
+    page.check("[value=deblur]")
+    assert page.isVisible("[name=blur]") == listed
+    if listed:
+        page.selectOption("[name=blur]", "defocus")
+    page.drop(grainy)
+    page.fail("/jobs", 1)
+    assert "cannot be reached" in page.run("deblur")
+    [url] = (url for method, url in page.requests() if method == "POST")
+    assert ("blur=defocus" in url) == listed and "scale" not in url
 
 
 def test_unsaved_work_is_lost_only_after_a_warning(page, grainy):

@@ -95,23 +95,24 @@ function showProgress(job) {
   if (status !== $("status").textContent) say(status);
 }
 
-function showFindings({ report, psf, psfImage }, changed, name) {
+function showFindings({ report, psf, psfImage }, changed, filename) {
   const item = (textContent) => Object.assign(document.createElement("li"), { textContent });
   $("found").textContent = changed ? "What was found" : "Why nothing was changed";
-  $("notes").replaceChildren(...notesOf(report).map(item));
+  const unused = offered.filter((name) => !(name === "window" ? part : fields[name]?.value));
+  $("notes").replaceChildren(...notesOf(report, unused).map(item));
   $("summary").replaceChildren(...(changed ? measurementsOf(report) : []).map(item));
   $("findings").hidden = !$("findings").querySelector("li") && !psfImage;
   $("psf").hidden = !psfImage;
   URL.revokeObjectURL($("psf-image").src);
   if (psfImage) $("psf-image").src = URL.createObjectURL(psfImage);
   $("save-psf").hidden = !psf;
-  $("save-psf").onclick = () => save(new File([psf], name.replace(/\.\w+$/, "-psf.npy")));
+  $("save-psf").onclick = () => save(new File([psf], filename.replace(/\.\w+$/, "-psf.npy")));
 }
 
 /** Keep and show a finished job. One that changed nothing leaves the earlier result to be saved. */
 async function take(job, task, seconds) {
   const [{ done }, { outcome }, taken] = [TASKS[task], job.report, photo];
-  const changed = task === "sr" || outcome !== "unchanged";
+  const changed = task === "sr" || outcome !== "unchanged"; // an enlargement is always new
   const name = job.filename.replace(/-restored(?=\.\w+$)/, `-${done}`);
   const [before, after] = [job.before ?? (part ? null : photo.preview), job.after ?? job.result];
   if (!part) photo.preview = before;

@@ -6,13 +6,39 @@ export const TASKS = {
   denoise: { doing: "Denoising", done: "denoised" },
 };
 
-// By a note's code. An empty text hides a note that tells a photographer nothing, and a note that
-// is not here keeps the server's words.
+const PART = "If one part matters, press “Choose a part” and drag a box over it.";
+const FOCUS = "If the focus was missed, choose “Missed focus” as the cause.";
+
+// By a note's code. Any other note keeps the server's words, without the command's options.
 const NOTES = {
+  sharp: "The photo is sharp already, at least in part.",
+  "sharp-subject": "The subject is sharp already, and only the background is soft.",
+  "soft-scene": "The photo is soft, but the scene itself may be, as clouds are.",
+  "no-psf": "No blur was found that could be undone. Something may have moved, or there is too little detail.",
+  "no-edges": "The photo has too few edges to show how it was blurred.",
+  "too-small": "The photo, or the part chosen, is too small to measure. Use a larger one.",
+  "no-strength": "The strength is 0%.",
+  "psf-uncertain": "The blur was hard to measure. If edges have ripples or doubles, lower the strength.",
+  "psf-too-wide": "The photo may be oversharpened. If edges have ripples, lower the strength.",
+  "psf-grid": "The blur changes across the photo, so each area was treated on its own. Some may stay blurred.",
+  "radius-map": "The focus changes across the photo, so some areas were sharpened more than others.",
+  "psf-of-points": "The blur was measured on the stars, or other points of light.",
+  "soft-image": "The photo was soft, and was sharpened too. If that looks harsh, lower the strength.",
+  "noise-left": "Little was changed. If what is left is grain and not texture, raise the strength.",
+  "hot-pixels": "A few lone bright or dark pixels were left as they are.",
+  mosaic: "This is a camera's raw mosaic, and it stays one.",
+  "nodata-marker": "Areas without data were left as they are.",
+  bars: "The bars or frame around the photo were left as they are.",
+  captions: "The sharp lettering was left as it is.",
   "damaged-file": "The file is cut short, so part of the photo may be missing.",
-  "palette-lost": "",
-  "white-rescaled": "",
 };
+// These tell a photographer nothing.
+const UNTOLD = ["camera-noise", "dithered", "levels", "palette-lost", "separate-channels", "white-rescaled"];
+// What to try next, and the setting of the server's that it needs.
+const ADVICE = [
+  { text: PART, setting: "window", codes: ["not-deblurred", "sharp", "sharp-subject", "no-psf"] },
+  { text: FOCUS, setting: "blur", codes: ["not-deblurred", "sharp-subject", "soft-scene", "no-psf"] },
+];
 
 // The highest level of noise for each word, where white is 255.
 const NOISE = [[2, "hardly any"], [6, "a little"], [15, "a fair amount of"], [Infinity, "a lot of"]];
@@ -26,8 +52,12 @@ function plain(line) {
   return kept.join("").replace(/(?<![.?])$/, ".");
 }
 
-export function notesOf({ notes, note_codes: codes = [], pages }) {
-  const texts = notes.map((text, index) => NOTES[codes[index]] ?? capitalised(plain(text)));
+/** The notes of a report, and what to try. `settings` has the names of the controls left unused. */
+export function notesOf({ notes, note_codes: codes, pages }, settings) {
+  const worded = (code, i) => NOTES[code] ?? capitalised(plain(notes[i]).replace(/\bPSF/g, "shape of blur"));
+  const texts = codes.map((code, i) => !UNTOLD.includes(code) && worded(code, i));
+  const helps = (advice) => settings.includes(advice.setting) && advice.codes.some((x) => codes.includes(x));
+  texts.push(...ADVICE.filter(helps).map(({ text }) => text));
   if (pages.length > 1) texts.push(`Only the first of the file's ${pages.length} images is shown here.`);
   return [...new Set(texts.filter(Boolean))];
 }
