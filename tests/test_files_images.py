@@ -1,5 +1,6 @@
 """Images come in as a viewer shows them and go out as they came, by other libraries' account."""
 
+import re
 import struct
 import subprocess
 import sys
@@ -479,6 +480,8 @@ def test_values_on_a_large_offset_are_restored_as_those_without(
     errors = []
     for level in (10 * span, offset):
         save(source, (noisy + level).astype(dtype))
-        restore_file(source, target, "denoise")
+        [note] = restore_file(source, target, "denoise")[""].notes
+        black, white = map(float, re.findall(r"(\S+) as ", note))
+        assert white - black == pytest.approx(span, rel=0.3)
         errors.append(np.std(load(target) - level - clean) / span)
     assert errors[0] < 0.03 and errors[1] == pytest.approx(errors[0], rel=0.03)

@@ -138,9 +138,13 @@ def test_tiles_leave_no_seam_and_blank_ones_cost_nothing(fields):
     assert not tiled.image[:, 480:].any()
 
 
-@pytest.mark.parametrize(
-    "scene", [np.zeros((40, 40)), np.full((1, 1), 3.0), np.full((9, 9), np.nan)]
-)
+@pytest.mark.parametrize("series", [False, True])
+def test_a_scene_with_no_valid_pixel_is_refused(series):
+    with pytest.raises(InputError, match="no valid pixel"):
+        despeckled(np.full((2, 9, 9) if series else (9, 9), np.nan), series=series)
+
+
+@pytest.mark.parametrize("scene", [np.zeros((40, 40)), np.full((1, 1), 3.0)])
 def test_a_blank_scene_comes_back_as_it_is(scene):
     np.testing.assert_array_equal(despeckled(scene), scene)
 

@@ -147,7 +147,9 @@ def with_levels(decided: Decisions, extent: levels.Extent, full_scale: float) ->
     found, usual = {"black": float(black), "white": float(white)}, {"black": 0, "white": full_scale}
     inferred = {k: x for k, x in found.items() if x != usual[k] and decided.is_open(k)}
     if inferred:
-        taken = " and ".join(f"{value:g} as {name}" for name, value in inferred.items())
+        # On a large offset, six digits would not tell black from white.
+        digits = max(6, 4 + len(f"{abs(black) / (white - black):.0f}"))
+        taken = " and ".join(f"{value:.{digits}g} as {name}" for name, value in inferred.items())
         flags = " and ".join(f"--{name}" for name in inferred)
         text = f"taking {taken} ({flags} change{' them' if len(inferred) > 1 else 's it'})"
         decided = decided.settling("estimate", Note("levels", text), **inferred)

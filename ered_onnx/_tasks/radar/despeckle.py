@@ -17,7 +17,7 @@ from ered_onnx._records.tile import Tile
 from ered_onnx._records.totals import Mean, Totals
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.radar.iterates import radar_iterates
-from ered_onnx._tasks.radar.rules import RULES, RadarCase, read
+from ered_onnx._tasks.radar.rules import RULES, RadarCase, check_valid, read
 from ered_onnx._tasks.radar.tile import CELL, RadarTile
 from ered_onnx._tasks.replay import digest_of, first_record
 from ered_onnx._tasks.rules import Rule, decide
@@ -51,14 +51,17 @@ def _planner(
     rules: Sequence[Rule], pages: Sequence[Observation], asked: Settings, denoiser: Denoise
 ) -> list[Plan]:
     plans: list[Plan] = []
+    readings = []
     for page in pages:
         reading, sample = read(page, asked)
+        readings.append(reading)
         first = first_record(asked, denoiser, page, digest_of(page, sample))
         case = RadarCase(
             observation=page, asked=asked, denoiser=denoiser, decided=first, reading=reading
         )
         decide(case, rules)
         plans.append(plan_of(case))
+    check_valid(readings, pages[0].name)
     return plans
 
 

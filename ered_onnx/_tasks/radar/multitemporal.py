@@ -23,7 +23,7 @@ from ered_onnx._records.tile import Tile
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.radar import despeckle
 from ered_onnx._tasks.radar.fusion import REACH
-from ered_onnx._tasks.radar.rules import CALLING, RULES, RadarCase, Reading, read
+from ered_onnx._tasks.radar.rules import CALLING, RULES, RadarCase, Reading, check_valid, read
 from ered_onnx._tasks.radar.series_tile import SeriesPlan, SeriesTile
 from ered_onnx._tasks.replay import digest_of, first_record
 from ered_onnx._tasks.rules import Rule, decide, fills
@@ -61,6 +61,7 @@ def _cases(dates: Sequence[Observation], asked: Settings, denoiser: Denoise) -> 
         reading, sample = read(date, asked)
         readings.append(reading)
         digests.append(digest_of(date, sample))
+    check_valid(readings, "the series")
     patches = _common_patches(dates, readings)
     gains = measures.gains(patches, [reading.centre for reading in readings])
     patches -= gains[:, None, None, None]

@@ -44,6 +44,8 @@ class Reading:
     notes: tuple[Note, ...]
     #: How many of its pixels have backscatter.
     count: int
+    #: Whether all its pixels are nodata, NaN or infinite.
+    empty: bool
 
 
 @dataclass(kw_only=True, eq=False)
@@ -78,7 +80,14 @@ def read(observation: Observation, asked: Settings) -> tuple[Reading, Sample]:
         looks, notes = product_looks(observation, speckle.looks if speckle else None)
         speckle = estimate_speckle(logs, sample.corners, looks) if looks else speckle
     centre = float(np.median(known)) if known.size else 0.0
-    return Reading(units, sar, centre, speckle, looks, tuple(notes), known.size), sample
+    empty = math.isnan(sample.lowest)
+    return Reading(units, sar, centre, speckle, looks, tuple(notes), known.size, empty), sample
+
+
+def check_valid(readings: list[Reading], name: str) -> None:
+    """Refuse a file or series in which no band or date has a valid pixel."""
+    if all(reading.empty for reading in readings):
+        raise InputError(f"{name} has no valid pixel: all are nodata, NaN or infinity")
 
 
 def _negative_share(page: Windowed) -> float:
