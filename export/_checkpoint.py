@@ -26,7 +26,7 @@ def _tensors(node: object, path: tuple[str, ...], seen: set[int]) -> Iterator[tu
 
 
 def read_weights(path: Path) -> Weights:
-    """Nested dictionaries become dotted keys, such as `state_dict.m_head.weight`."""
+    """Read a checkpoint's tensors, under dotted keys such as `state_dict.m_head.weight`."""
     try:
         with path.open("rb") as stream:
             # A safetensors file opens with the length of its JSON header.

@@ -17,7 +17,7 @@ def _matches(file: Path, sha256: str) -> bool:
 
 
 def fetch(published: Published, progress: bool) -> Path:
-    """The cached file. It appears there whole and checked, or not at all."""
+    """Download a checkpoint unless it is cached. It appears whole and checked, or not at all."""
     file = published.cached_path
     if file.is_file() and _matches(file, published.sha256):
         return file

@@ -1,17 +1,32 @@
-"""The types that every architecture's `load` takes and returns."""
+"""A PyTorch network on its way to ONNX, and what an architecture's `load` works with."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from ered_onnx._engine.contract import ModelInfo
-from ered_onnx.errors import ModelError
+from ered_onnx.errors import EredError, ModelError
 
 Weights = Mapping[str, Tensor]
 _Value = TypeVar("_Value")
 _Module = TypeVar("_Module", bound=nn.Module)
+
+
+class Shape(NamedTuple):
+    """The sizes of the images that a network takes. None stands for any."""
+
+    batch: int | None = None
+    height: int | None = None
+    width: int | None = None
+
+    def filled(self, batch: int, height: int, width: int) -> tuple[int, int, int]:
+        """These sizes, with the given ones where any will do."""
+        return self.batch or batch, self.height or height, self.width or width
 
 
 @dataclass(frozen=True)
@@ -21,6 +36,38 @@ class TorchDenoiser:
     info: ModelInfo
     #: What the graph must agree with, where that is not `module` itself.
     reference: Callable[..., Tensor] | None = None
+    fixed: Shape = Shape()  # noqa: RUF009 (it is immutable)
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        """Run the network in PyTorch, on copies of the inputs, in batches that it takes."""
+        results = []
+        for batch in zip(*(x.split(self.fixed.batch or len(x)) for x in inputs), strict=True):
+            with torch.no_grad():
+                result = (self.reference or self.module)(*(x.clone() for x in batch))
+            if not isinstance(result, Tensor) or result.shape != batch[0].shape:
+                raise ModelError("it must return one tensor with the shape of its image")
+            results.append(result)
+        return torch.cat(results)
+
+
+def first_line(error: BaseException | None) -> str:
+    """The cause of one of PyTorch's errors, which may come with pages of advice, in one line."""
+    while isinstance(error, torch.onnx.OnnxExporterError) and error.__cause__:
+        error = error.__cause__
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    line = lines[-1] if "TorchScript interpreter" in lines[0] else lines[0]
+    return re.sub(r" at 0x[0-9a-f]+", "", line)[:300]
+
+
+@contextmanager
+def as_model_error() -> Iterator[None]:
+    """Report whatever the network or PyTorch raises as a `ModelError` of one line."""
+    try:
+        yield
+    except (EredError, MemoryError):
+        raise
+    except Exception as error:  # the network is the caller's code, and can raise anything
+        raise ModelError(f"the network cannot be exported: {first_line(error)}") from error
 
 
 class Choices:

@@ -1,30 +1,35 @@
 """Measuring the receptive field of a network whose layers we do not know."""
 
 import torch
-from torch import nn
 
-from ered_onnx._engine.contract import IMAGE, ModelInfo
-from ered_onnx.errors import ModelError
+from ered_onnx._engine.contract import IMAGE
+from ered_onnx.export._network import TorchDenoiser
 from ered_onnx.export._samples import round_up, sample
 
 
-def _reach(module: nn.Module, info: ModelInfo, axis: int) -> int:
+def _reach(network: TorchDenoiser, axis: int) -> int | None:
+    """How many pixels along `axis` an input affects, or None if it is more than can be seen."""
+    info, grid = network.info, network.info.size_multiple
     # NaN spreads to all that depends on it, where a gradient would vanish or meet a dead ReLU.
     for length in (128, 512, 2048):
-        middle, across = (round_up(side, info.size_multiple) for side in (length // 2, 32))
-        height, width = (2 * middle, across) if axis == 2 else (across, 2 * middle)
-        inputs = sample(info, height, width, [0.5])
+        along, across = round_up(length, 2 * grid), round_up(64, grid)
+        batch, *sides = network.fixed.filled(
+            1, *((along, across) if axis == 2 else (across, along))
+        )
+        inputs, middle = sample(info, sides[0], sides[1], [0.5] * batch), sides[axis - 2] // 2
         inputs[IMAGE].select(axis, middle).fill_(torch.nan)
-        with torch.no_grad():
-            spoilt = module(*inputs.values()).isnan().movedim(axis, 0).flatten(1).any(1)
+        try:
+            spoilt = network(*inputs.values()).isnan().movedim(axis, 0).flatten(1).any(1)
+        except (AssertionError, RuntimeError):
+            return None  # a program may have a largest size
         if spoilt.any() and not (spoilt[0] or spoilt[-1]):
             # A line elsewhere in its cell of the network's grid may reach that much further.
-            return int((spoilt.nonzero() - middle).abs().max()) + info.size_multiple - 1
-    raise ModelError(
-        "the network's receptive field cannot be measured, as with global pooling or attention: "
-        "pass receptive_field, the side in pixels of the context that matters"
-    )
+            return int((spoilt.nonzero() - middle).abs().max()) + grid - 1
+    return None
 
 
-def measure_receptive_field(module: nn.Module, info: ModelInfo) -> int:
-    return 2 * max(_reach(module, info, axis) for axis in (2, 3)) + 1
+def measure_receptive_field(network: TorchDenoiser) -> int | None:
+    """The side of the square that an output pixel depends on, or None if that has no end."""
+    down = _reach(network, 2)
+    across = None if down is None else _reach(network, 3)
+    return None if down is None or across is None else 2 * max(down, across) + 1

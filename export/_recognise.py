@@ -62,5 +62,5 @@ def recognise(
     raise ModelError(
         f"{name} is not a checkpoint that can be exported: {cause}. Supported: "
         f"{', '.join(architecture.NAME for architecture in ARCHITECTURES)}; "
-        "ered_onnx.export.export_module takes any other network"
+        "save any other network with torch.export, or pass it to ered_onnx.export.export_module"
     )

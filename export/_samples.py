@@ -22,3 +22,8 @@ def sample(info: ModelInfo, height: int, width: int, positions: list[float]) -> 
 
 def round_up(side: int, multiple: int) -> int:
     return side + -side % multiple
+
+
+def odd_multiple(least: int, multiple: int) -> int:
+    """The first side above `least` that is a multiple of `multiple`, and not of twice that."""
+    return multiple * (least // multiple + 1 | 1)

@@ -72,9 +72,10 @@ def _view(data: Tensor, start: int, shape: Any, steps: Any, *rest: object) -> Te
 
 
 def _next_pickle(stream: Any) -> bytes:
-    """Python's unpickler allocates whatever a length or a memo's index says, so they are checked.
+    """Read the next pickle from `stream`, having checked its lengths and its memo's indices.
 
-    `stream` must be one whose `read` allocates no more than it holds.
+    Python's unpickler allocates whatever those say. `stream` must
+    be one whose `read` allocates no more than it holds.
     """
     start = stream.tell()
     for count, (code, argument, _) in enumerate(pickletools.genops(stream)):
@@ -86,7 +87,7 @@ def _next_pickle(stream: Any) -> bytes:
 
 
 class _Reader(pickle.Unpickler):
-    """Of the next pickle in `stream`. Its storages may have `room` bytes together."""
+    """Unpickles the next pickle in `stream`, whose storages may have `room` bytes together."""
 
     def __init__(self, stream: Any, room: int = 0) -> None:
         super().__init__(io.BytesIO(_next_pickle(stream)), encoding="latin1")
@@ -128,8 +129,6 @@ def _fill(storage: Tensor, stream: Any) -> None:
 def _read_archive(archive: zipfile.ZipFile) -> object:
     names = archive.namelist()
     folder = names[0].partition("/")[0]
-    if f"{folder}/constants.pkl" in names:
-        raise ModelError("it is a TorchScript program; save the model's state_dict() instead")
     if f"{folder}/byteorder" in names and archive.read(f"{folder}/byteorder") != b"little":
         raise ModelError("it was saved on a big-endian machine; convert it to safetensors")
     if archive.getinfo(f"{folder}/data.pkl").file_size > _LARGEST_PICKLE:

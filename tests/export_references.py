@@ -1,13 +1,37 @@
 """Tiny random checkpoints, and what each means, without the exporter's own modules."""
 
+import copy
+from functools import cache
 from itertools import pairwise
 
+import pytest
 import torch
 from torch.nn import functional
+from torch.onnx._internal.exporter._registration import ONNXRegistry
 
 from ered_onnx._engine.session import Session
+from ered_onnx.export import _convert
+from ered_onnx.export._samples import sample
 
 INSIDE = "student_grad.model."
+_GRAPHS = {}
+# Each export would spend a third of its time on building the same table of operators.
+ONNXRegistry.from_torchlib = staticmethod(cache(ONNXRegistry.from_torchlib))
+
+
+@pytest.fixture
+def traced_once(monkeypatch):
+    """Tracing takes seconds, so networks that compute the same share one graph."""
+    trace = _convert.trace
+
+    def remembered(network):
+        result = network(*sample(network.info, 8, 8, [0.5]).values())
+        key = (repr(network.module), network.fixed, result.numpy().tobytes())
+        if key not in _GRAPHS:
+            _GRAPHS[key] = trace(network)
+        return copy.deepcopy(_GRAPHS[key])
+
+    monkeypatch.setattr(_convert, "trace", remembered)
 
 
 def infer(path, image, sigma, **more):
@@ -111,6 +135,12 @@ _FFDNET = ["blocks.0.0", "blocks.1.0", "blocks.2.0", "blocks.3"]
 # Architecture, size multiple, channels -> weights, (weights, image, sigma) -> denoised.
 LAYOUTS = {
     "dncnn-kair": ("DnCNN", 1, lambda c: stack_weights(c, c), lambda w, x, s: x - _chain(w, x)),
+    "dncnn-common": (
+        "DnCNN",
+        1,
+        lambda c: stack_weights(c, c, names=[f"dncnn.{2 * n}" for n in range(4)]),
+        lambda w, x, s: x - _chain(w, x),
+    ),
     "dncnn-deepinv": (
         "DnCNN",
         1,

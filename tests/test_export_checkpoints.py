@@ -4,6 +4,7 @@ import argparse
 import collections
 import enum
 import pickle
+import re
 import sys
 import types
 from pathlib import Path
@@ -13,9 +14,10 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from export_references import drunet_weights, gs_weights, stack_weights  # noqa: E402
+from export_references import drunet_weights, gs_weights, stack_weights, traced_once  # noqa: E402, F401
 from safetensors.torch import save_file  # noqa: E402
 
+from ered_onnx import Denoiser  # noqa: E402
 from ered_onnx._engine.session import Session  # noqa: E402
 from ered_onnx._solvers.schedule import Schedule  # noqa: E402
 from ered_onnx.export._checkpoint import read_weights  # noqa: E402
@@ -27,7 +29,7 @@ def under(prefix, weights):
 
 
 @pytest.fixture
-def export(run, tmp_path, monkeypatch):
+def export(run, tmp_path, monkeypatch, traced_once):  # noqa: F811
     """Save `content` and export it, in a folder of its own."""
     monkeypatch.chdir(tmp_path)
 
@@ -82,8 +84,8 @@ def test_wrappers_are_seen_through(wrap, weights, tmp_path):
 
 def test_safetensors_is_known_by_its_content(export, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "net.safetensors"
-    save_file({key: tensor.half() for key, tensor in stack_weights(13, 12).items()}, path)
-    assert "FFDNet, colour" in export(path.read_bytes()).out
+    save_file({key: tensor.half() for key, tensor in stack_weights(3, 3).items()}, path)
+    assert "DnCNN, colour" in export(path.read_bytes()).out
 
 
 @pytest.mark.parametrize("protocol", [2, 4])
@@ -126,6 +128,26 @@ def test_what_the_file_cannot_tell_is_printed(export):
     assert "noise: 25 (assumed; --sigma" in export(stack_weights(1, 1)).out
     assert "noise: 15 (as given)" in export(stack_weights(1, 1), "--sigma", 15).out
     assert "noise: 0 to 55 (as given)" in export(stack_weights(1, 1), "--sigma", "0:55").out
+
+
+def test_an_untrained_network_is_written_with_a_warning_that_it_keeps(export, run):
+    outcome = export(stack_weights(1, 1))
+    assert outcome.status == 0 and "warning" in outcome.err and "does not denoise" in outcome.err
+    own, default = map(float, re.findall(r"([-+][\d.]+) dB", outcome.out.splitlines()[-1]))
+    assert own < 0 and default > 8
+    assert "does not denoise" in Denoiser("net.onnx", "cpu").info.warning
+
+
+def test_a_dncnn_that_returns_the_image_is_found_out(export):
+    weights = {
+        "dncnn.0.weight": torch.ones(1, 1, 3, 3) / 9,
+        "dncnn.2.weight": torch.zeros(1, 1, 3, 3),
+    }
+    weights["dncnn.2.weight"][0, 0, 1, 1] = 1
+    assert "found by trial" in export(weights).out
+    result = Denoiser("net.onnx", "cpu")(np.eye(5, dtype="f4"), 25 / 255)
+    assert result[2, 2] == pytest.approx(1 / 3)
+    assert "does not denoise" in export(weights, "--predicts-image").err
 
 
 def test_one_of_several_networks_can_be_chosen(export):
@@ -183,6 +205,8 @@ def test_a_truncated_file_is_refused(zipped, export):
     ("options", "cause"),
     [
         (["--activation", "elu"], "--activation does not apply to DnCNN"),
+        (["--size-multiple", "8"], "--size-multiple does not apply to DnCNN"),
+        (["--white", "0"], "positive"),
         (["--sigma", "loud"], "neither a level"),
         (["--sigma", "50:5"], "from low to high"),
         (["--sigma", "nan"], "positive"),
@@ -203,7 +227,15 @@ def test_weights_beyond_half_precision_are_refused(export):
     assert export(weights, "--precision", "fp16").refused("too large for half precision")
 
 
-@pytest.mark.parametrize(("name", "most"), [("drunet_deepinv_color", 20), ("drunet_color", 50)])
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("drunet_deepinv_color", 20),
+        ("drunet_deepinv_color_finetune_22k", 20),
+        ("drunet_deepinv_gray_finetune_26k", 20),
+        ("drunet_color", 50),
+    ],
+)
 def test_a_published_files_name_tells_the_noise_that_it_was_trained_for(name, most):
     weights = drunet_weights(3, blocks=1)
     assert recognise(weights, f"{name}.pth", None)[0].info.sigma_max == most

@@ -9,9 +9,11 @@ import pytest
 
 torch = pytest.importorskip("torch")
 
-from export_references import stack_weights  # noqa: E402
+from export_references import stack_weights, traced_once  # noqa: E402, F401
 
 from ered_onnx._engine.catalogue import PUBLISHED, Published  # noqa: E402
+
+pytestmark = pytest.mark.usefixtures("traced_once")
 
 
 class Handler(BaseHTTPRequestHandler):

@@ -54,7 +54,29 @@ def _read_schedule(context: click.Context, option: click.Parameter, file: Path |
     "--sigma",
     callback=_parse_sigma,
     metavar="LEVEL|LOW:HIGH",
-    help="The noise that the network was trained for, on the 0-255 scale.",
+    help="The noise that the network was trained for, on the 0-255 scale. With a range, one that "
+    "takes no sigma is blind.",
+)
+@click.option(
+    "--trust",
+    is_flag=True,
+    help="Load a torch.export or TorchScript file, which can run any code that is in it.",
+)
+@click.option(
+    "--size-multiple",
+    type=click.IntRange(1, 512),
+    help="Of such a file: its total stride, or what it pads to.  [default: found]",
+)
+@click.option(
+    "--receptive-field",
+    type=click.IntRange(1),
+    help="Of such a file: the side of the square that a pixel depends on.  [default: measured]",
+)
+@click.option("--white", type=float, help="White in the network's images.  [default: found]")
+@click.option(
+    "--predicts-noise/--predicts-image",
+    default=None,
+    help="What the network returns.  [default: found]",
 )
 @click.option(
     "--activation",
@@ -72,11 +94,12 @@ def _read_schedule(context: click.Context, option: click.Parameter, file: Path |
 )
 @click.option("--licence", default="", help="The licence of the weights, to record in the model.")
 def command(checkpoint: str, output: Path | None, **options: Any) -> None:
-    """Convert a GS-DRUNet, DRUNet, DnCNN, FFDNet or SpeckleNet checkpoint to ONNX.
+    """Convert a PyTorch denoiser to ONNX, check it against PyTorch, and score it.
 
-    CHECKPOINT is a PyTorch, Lightning or safetensors file, or a name from `ered-onnx models`,
-    which is downloaded. No code in it is run. What the file cannot tell defaults to the
-    published network's value, and is printed. The model is written only if it matches PyTorch.
+    CHECKPOINT holds the weights of a GS-DRUNet, DRUNet, DnCNN, FFDNet or SpeckleNet, as a PyTorch,
+    Lightning or safetensors file, or is a name from `ered-onnx models`, which is downloaded. No
+    code in these is run. Any other network comes as a torch.export (.pt2) or TorchScript file,
+    which needs --trust. What the file cannot tell is found by trial or assumed, and is printed.
     """
     from ered_onnx.export import export_checkpoint
 
@@ -89,3 +112,10 @@ def command(checkpoint: str, output: Path | None, **options: Any) -> None:
     click.echo(f"  largest difference from PyTorch: {export.max_error:.1e}")
     megabytes = export.path.stat().st_size / 1e6
     click.echo(f"wrote {click.format_filename(export.path)} ({megabytes:.1f} MB)")
+    click.echo(
+        f"score: {export.gain:+.1f} dB on a sample photograph with {export.scored_at}, "
+        f"where the default model gains {export.default_gain:+.1f} dB"
+    )
+    if info.warning:
+        warning = f"do not trust this model: {info.warning}. Each restoration with it will say so"
+        click.echo(f"warning: {warning}", err=True)

@@ -1,4 +1,4 @@
-"""Where downloads, prepared graphs and TensorRT engines are kept."""
+"""Where downloads, prepared graphs, the results of trials and TensorRT engines are kept."""
 
 import os
 from pathlib import Path

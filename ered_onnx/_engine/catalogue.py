@@ -69,6 +69,18 @@ PUBLISHED = {
     "drunet-deepinv-gray": Published(
         "DRUNet, grey, noise 0 to 20", _DRUNET("drunet_deepinv_gray.pth"), sigma=(0.0, 20.0)
     ),
+    # deepinv loads these two by default. Its manual gives a range only for the two above, as its
+    # default weights, so that range is taken for these.
+    "drunet-deepinv-finetuned-color": Published(
+        "DRUNet, colour, deepinv's default",
+        _DRUNET("drunet_deepinv_color_finetune_22k.pth"),
+        sigma=(0.0, 20.0),
+    ),
+    "drunet-deepinv-finetuned-gray": Published(
+        "DRUNet, grey, deepinv's default",
+        _DRUNET("drunet_deepinv_gray_finetune_26k.pth"),
+        sigma=(0.0, 20.0),
+    ),
     "dncnn-2-color": Published("DnCNN, colour, noise 2", _DNCNN("dncnn_sigma2_color.pth")),
     "dncnn-2-gray": Published("DnCNN, grey, noise 2", _DNCNN("dncnn_sigma2_gray.pth")),
     "dncnn-25-gray": Published(

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ered_onnx._engine import automatic
+from ered_onnx._engine import automatic, blind
 from ered_onnx._engine.catalogue import FFDNET, shipped_models
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.device import Device
@@ -125,10 +125,13 @@ class Denoiser:
             raise InputError(f"a denoiser takes floats in [0, 1], not {picture.dtype}")
         if not 0 <= sigma < float("inf"):
             raise InputError(f"sigma must be a number from 0 up, not {sigma}")
-        return self._network().denoise(picture, sigma)
+        network = self._network()
+        if network.info.conditioning == "blind":
+            return blind.denoise(network, picture, sigma)
+        return network.denoise(picture, sigma)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process opens the model itself, once, on the device that it has."""
+        """Pickle only the arguments: another process opens the model itself, on its own device."""
         own_file = self._model is not None and self._model not in shipped_models()
         model = str(Path(str(self._model)).absolute()) if own_file else self._model
         digest = self._network().file.digest if own_file else ""

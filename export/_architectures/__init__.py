@@ -15,7 +15,7 @@ class Architecture(Protocol):
         """A key that each layout of weights has. What precedes it in a file is a prefix."""
 
     def load(self, weights: Weights, choices: Choices) -> TorchDenoiser | None:
-        """None if the shapes show that the anchor belongs to another architecture."""
+        """Build the network, or return None if the shapes are another architecture's."""
 
 
 # GS-DRUNet goes first, because it holds a whole DRUNet.

@@ -8,31 +8,41 @@ from torch import nn
 
 from ered_onnx.export._network import Weights
 
-KAIR_EPSILON = 1e-4
+KAIR_EPSILON, TORCH_EPSILON = 1e-4, 1e-5  # of batch normalisation
 
 
 def stack(
-    widths: Sequence[int], *, bias: bool = True, epsilon: float | None = None
+    widths: Sequence[int], biased: Sequence[bool] = (), epsilon: float | None = None
 ) -> nn.Sequential:
-    """With `epsilon`, the inner layers are batch-normalised. The export folds that away."""
+    """Build convolutions between planes of these `widths`, all with a bias unless `biased` says.
+
+    With `epsilon`, the inner layers are batch-normalised. The export folds that away.
+    """
     layers: list[nn.Module] = []
     for depth, (before, after) in enumerate(pairwise(widths)):
         if depth > 1 and epsilon is not None:
             layers.append(nn.BatchNorm2d(before, epsilon))
         if depth:
             layers.append(nn.ReLU())
-        layers.append(nn.Conv2d(before, after, 3, padding=1, bias=bias))
+        layers.append(nn.Conv2d(before, after, 3, padding=1, bias=not biased or biased[depth]))
     return nn.Sequential(*layers)
+
+
+def _convolutions(weights: Weights) -> list[int]:
+    """The N of each convolution under `model.N`, in order."""
+    found = (re.fullmatch(r"model\.(\d+)\.weight", k) for k, w in weights.items() if w.ndim == 4)
+    return sorted(int(match[1]) for match in found if match)
 
 
 def stack_widths(weights: Weights) -> list[int]:
     """The number of planes before, between and after the convolutions under `model.N`."""
-    shapes = {
-        int(match[1]): tensor.shape
-        for key, tensor in weights.items()
-        if (match := re.fullmatch(r"model\.(\d+)\.weight", key)) and tensor.ndim == 4
-    }
-    return [shapes[0][1], *(shapes[index][0] for index in sorted(shapes))]
+    outputs = (len(weights[f"model.{index}.weight"]) for index in _convolutions(weights))
+    return [weights["model.0.weight"].shape[1], *outputs]
+
+
+def stack_biases(weights: Weights) -> list[bool]:
+    """Whether each of the convolutions under `model.N` has a bias."""
+    return [f"model.{index}.bias" in weights for index in _convolutions(weights)]
 
 
 def normalised(weights: Weights) -> bool:

@@ -58,7 +58,7 @@ class DRUNet(nn.Module):
         self.m_tail = _conv(widths[0], channels)
 
     def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
-        """Sides must be multiples of GRID."""
+        """Denoise images whose sides are multiples of GRID."""
         skips = [self.m_head(with_sigma(image, sigma))]
         for down, _ in self.scales:
             skips.append(down(skips[-1]))

@@ -9,6 +9,7 @@ from torch.nn import functional
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx.export._architectures._stack import (
     KAIR_EPSILON,
+    TORCH_EPSILON,
     normalised,
     renumbered,
     stack,
@@ -27,7 +28,7 @@ def folded(image: Tensor, sigma: Tensor) -> Tensor:
 
 
 class FFDNet(nn.Module):
-    """`widths` are those between the layers. The defaults are the published colour network's."""
+    """FFDNet with these `widths` between its layers, by default the published colour network's."""
 
     def __init__(
         self, channels: int = 3, widths: Sequence[int] = (96,) * 11, epsilon: float | None = None
@@ -36,7 +37,7 @@ class FFDNet(nn.Module):
         self.model = stack([4 * channels + 1, *widths, 4 * channels], epsilon=epsilon)
 
     def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
-        """Sides must be even."""
+        """Denoise images whose sides are even."""
         return functional.pixel_shuffle(self.model(folded(image, sigma)), 2)
 
 
@@ -59,7 +60,7 @@ def _from_deepinv(weights: Weights) -> Weights:
 def load(weights: Weights, choices: Choices) -> TorchDenoiser | None:
     epsilon = KAIR_EPSILON
     if _DEEPINV in weights:
-        weights, epsilon = _from_deepinv(weights), 1e-5
+        weights, epsilon = _from_deepinv(weights), TORCH_EPSILON
         choices.notes.append("no residual connection and no instance normalisation (assumed)")
     widths = stack_widths(weights)
     if (widths[0], widths[-1]) not in ((5, 4), (13, 12)):

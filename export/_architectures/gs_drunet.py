@@ -71,7 +71,7 @@ class GradientStep(nn.Module):
         return v
 
     def forward(self, image: Tensor, sigma: Tensor) -> Tensor:
-        """Sides must be multiples of the DRUNet's grid."""
+        """Denoise images whose sides are multiples of the DRUNet's grid."""
         network = self.network
         tape: list[Tensor] = []
         skips = [network.m_head(drunet.with_sigma(image, sigma))]

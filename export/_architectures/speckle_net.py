@@ -69,7 +69,7 @@ class SpeckleNet(nn.Module):
         nn.init.zeros_(self.tail.weight)
 
     def forward(self, image: Tensor, sigma: Tensor, correlation: Tensor) -> Tensor:
-        """Sides must be multiples of GRID."""
+        """Despeckle images whose sides are multiples of GRID."""
         sigma = sigma.reshape(-1, 1, 1, 1)
         condition = torch.cat([sigma.log() + 0.7, 3 * correlation.reshape(-1, 2, 1, 1)], 1)
         pyramid = [_coarsen(image)]

@@ -5,16 +5,21 @@ scripts/training/calibrate.py measures them anew.
 """
 
 import hashlib
+import json
 import subprocess
 import sys
 import tempfile
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import click
+import onnx
 
 from ered_onnx import Denoiser
 from ered_onnx._engine.catalogue import PUBLISHED
+from ered_onnx._engine.chains import find_chains
+from ered_onnx._files.disk.atomic import write_bytes
 from ered_onnx.errors import EredError
 from ered_onnx.export import export_checkpoint
 
@@ -42,6 +47,14 @@ def read_checkpoint(wheel: Path) -> bytes:
     return content
 
 
+def carried_calibration(rebuilt: onnx.ModelProto) -> str:
+    """The shipped file's ranges, under the names that the rebuilt graph gives the same tensors."""
+    peaks = json.loads(Denoiser(MODEL, "cpu").info.calibration)
+    (old,), (new,) = (find_chains(model.graph) for model in (onnx.load(MODEL), rebuilt))
+    pairs = zip(old, new, strict=True)
+    return json.dumps({b.target: peaks[a.target] for a, b in pairs if a.target in peaks})
+
+
 @click.command(help=__doc__)
 @click.option(
     "--wheel",
@@ -56,13 +69,16 @@ def main(wheel: Path | None, output: Path) -> None:
         try:
             export = export_checkpoint(
                 checkpoint,
-                output,
+                checkpoint.with_suffix(".onnx"),
                 source=f"{MEMBER} in the wheel {REQUIREMENT}",
                 licence="MIT",
-                calibration=Denoiser(MODEL, "cpu").info.calibration if MODEL.exists() else "",
             )
         except EredError as error:
             raise click.ClickException(str(error)) from error
+        model = onnx.load(export.path)
+    info = replace(export.info, calibration=carried_calibration(model) if MODEL.exists() else "")
+    onnx.helper.set_model_props(model, info.to_metadata())
+    write_bytes(output, model.SerializeToString())
     click.echo(f"{hashlib.sha256(output.read_bytes()).hexdigest()}  {output}")
     click.echo(f"largest difference from PyTorch: {export.max_error:.1e}")
 
