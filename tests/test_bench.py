@@ -68,13 +68,35 @@ def test_the_five_tables(bench, tmp_path):
     assert cases_run(bench(*inputs, *kernels, "--crop", 17, "--count", 2, "--iterations", 2))
     tables = [row["table"] for row in rows()]
     counts = {table: tables.count(table) for table in tables}
-    assert counts == {"deblur": 9, "denoisers": 8, "denoise": 18, "sr": 4, "despeckle": 4}
+    assert counts == {"deblur": 9, "denoisers": 10, "denoise": 36, "sr": 4, "despeckle": 4}
     assert all(10 < float(row["psnr"]) < 50 and 0 < float(row["ssim"]) < 1 for row in rows())
     denoising = [row["calls"] for row in rows() if row["table"] == "denoise"]
     assert denoising[:6] == ["0", "1", "4", "10", "4", "10"]
     second = next(row for row in rows() if (row["model"], row["method"]) == ("second.onnx", "red"))
     assert (second["noise"], second["lambda"], second["step_max"]) == ("1", "0.11", "2")
     assert (tmp_path / "out" / "tables.md").read_text("utf-8").count("| method |") == 5
+
+
+def test_a_model_is_compared_with_what_restore_takes_by_default(bench, run):
+    how = ("--pictures", "clean", "--count", 1, "--kernel", "box:3", "--device", "cpu")
+    tables = ("--tables", "denoisers,denoise", "--methods", "red,fast", "--iterations", 1)
+    outcome = run("bench", "-o", "out", *how, *tables, "--noise", 5, "--compare", "smooth.onnx")
+    assert cases_run(outcome) == 6
+    found = {(row["table"], row["model"], row["method"]): row for row in rows()}
+    assert {key[1:] for key in found if key[2] != "observed"} == {
+        ("ffdnet-color", "red"),
+        ("photo-net", "fast"),
+        ("smooth.onnx", "red"),
+        ("smooth.onnx", "fast"),
+    }
+    assert outcome.out.count("| smooth.onnx | Plain |") == 1
+    problem = {"kernel": "box:3", "noise": 5, "boundary": "periodic"}
+    clean = np.asarray(Image.open("clean/colour.png"), np.float32) / 255
+    seen = degrade(clean, "deblur", **problem)
+    default = restore(seen, "deblur", tone_curve="none", seed=2**63, **problem)
+    row = found["denoisers", "photo-net", "fast"]
+    assert float(row["psnr"]) == pytest.approx(psnr(default.image, clean), abs=1e-3)
+    assert row["model_sha256"] == Denoiser("photo-net", "cpu").sha256
 
 
 def test_figures_are_those_of_restore(bench):

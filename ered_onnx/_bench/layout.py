@@ -24,8 +24,13 @@ class Table(NamedTuple):
     kernels: str = ""
     #: Other levels for the models with these presets.
     preset_levels: Mapping[str, tuple[float, ...]] = {}
-    #: Whether it sets several models side by side.
+    #: Whether it is made only to set several models side by side.
     by_model: bool = False
+
+    @property
+    def compares(self) -> bool:
+        """Whether it has rows for the models of `--compare`."""
+        return self.by_model or self.direct
 
     @property
     def direct(self) -> bool:
@@ -69,7 +74,9 @@ _DEBLUR = Table(
 )
 TABLES = {
     "deblur": _DEBLUR,
-    "denoisers": _DEBLUR._replace(title="Deblurring by denoiser", methods=_BEST, by_model=True),
+    "denoisers": _DEBLUR._replace(
+        title="Deblurring by denoiser", methods=(*_BEST, "fast"), by_model=True
+    ),
     "denoise": Table(
         "Plain and equivariant denoising", "denoise", tuple(METHODS)[:5], (5, 10, 20), ("pictures",)
     ),

@@ -12,7 +12,6 @@ from ered_onnx._bench.layout import METHODS, TABLES, Table
 from ered_onnx._bench.scores import Model, Score, Scores, baseline
 from ered_onnx._physics.kernels import bicubic
 from ered_onnx._records.settings import Settings
-from ered_onnx._tasks import task_named
 from ered_onnx._tasks.presets import with_numbers
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
@@ -42,7 +41,7 @@ class Request:
     iterations: int | None
 
     def cases(self, samples: Sequence[Sample], level: float, seed: int) -> list[Case]:
-        """Problems with nothing left to estimate: each task is told all that it takes."""
+        """Make the table's problems, in which each task is told all that it would estimate."""
         table = TABLES[self.table]
         known: dict[str, Any] = {table.level: level, "white": 1, "correlation": 0}
         known |= {"sar": "amplitude", "scale": self.scale, "boundary": self.boundary}
@@ -81,7 +80,7 @@ class Row:
         return [fmean(getattr(score, measure) for score in scores) for scores in self.scores]
 
     def settings(self, case: Case) -> Settings:
-        """With every default filled in, so that a stored score is not reused if one changes."""
+        """The case's settings, with every default filled in, so that a change of one shows."""
         _, method, transform = METHODS[self.method]
         settings = replace(case.problem, transform=transform, method=method)
         if not self.iterative:
@@ -105,7 +104,7 @@ class Row:
 
 
 def plan_rows(request: Request) -> Iterator[Row]:
-    """Rows without scores. Whatever would stop the long work is refused here."""
+    """List the table's rows, without scores, and refuse whatever would stop the long work."""
     layout = TABLES[request.table]
     usual = layout.methods
     methods = [m for m in request.methods or usual if not layout.direct or m in usual]
@@ -119,9 +118,10 @@ def plan_rows(request: Request) -> Iterator[Row]:
         for level in own if request.level is None else (request.level,):
             cases = [request.cases(request.samples, level, seed) for seed in range(request.seeds)]
             request.cases(request.tuning, level, 0)  # refuses a kernel that is too large for them
-            yield Row(request, model, level, BASELINE, cases)
-            for row in (Row(request, model, level, method, cases) for method in methods):
-                task_named(layout.task).prior(model.denoiser, row.settings(cases[0][0]))
+            rows = [Row(request, model, level, method, cases) for method in methods]
+            rows = [replace(x, model=model.for_settings(x.settings(cases[0][0]))) for x in rows]
+            yield replace(rows[0], method=BASELINE)
+            for row in rows:
                 for name, values in request.listed.items():
                     if len(values) > 1 and row.iterative and not request.tuning:
                         needed = "--tune-scene" if layout.radar else "--tune"

@@ -12,11 +12,13 @@ from pathlib import Path
 from ered_onnx import __version__
 from ered_onnx._bench.cases import Case, digest
 from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._engine.network import Network
 from ered_onnx._files.disk import journal
 from ered_onnx._measures.quality import psnr, ssim
 from ered_onnx._physics.blur.operator import Blur, upsample
 from ered_onnx._pipeline.arrays import restore
 from ered_onnx._records.settings import Settings
+from ered_onnx._tasks import task_named
 from ered_onnx.errors import DivergenceError, OutputError
 
 FORMAT_VERSION = 1
@@ -24,15 +26,26 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Model:
+    """A model to score. One without a name is the default, which differs from row to row."""
+
     name: str
     denoiser: Denoiser
     preset: str | None = None
 
+    @property
+    def network(self) -> Network:
+        return self.denoiser._network(self.name)
+
+    def for_settings(self, settings: Settings) -> "Model":
+        """This model, named as the one that `restore` takes for `settings`. It must be fit."""
+        network = task_named(settings.task).prior(self.denoiser, settings).network
+        assert network
+        return replace(self, name=self.name or network.file.path.stem)
+
     def identity(self) -> list[str]:
         """What a stored score depends on. The provider affects its seconds."""
-        denoiser = self.denoiser
-        weights = denoiser._network().file.digest
-        return [weights, denoiser.provider, denoiser._precision, repr(denoiser._hints)]
+        denoiser, network = self.denoiser, self.network
+        return [network.file.digest, network.provider, denoiser._precision, repr(denoiser._hints)]
 
 
 @dataclass(frozen=True)

@@ -42,8 +42,8 @@ def record(row: Row, others: Iterable[Row] = ()) -> Record:
     found: Record = {
         "table": row.request.table,
         "model": row.model.name,
-        "model_sha256": row.model.denoiser.sha256,
-        "provider": row.model.denoiser.provider,
+        "model_sha256": row.model.network.sha256,
+        "provider": row.model.network.provider,
         row.layout.level: row.level,
         "method": row.method,
         "cases": len(row.cases[0]),
@@ -105,11 +105,16 @@ def psnr_cell(found: Record) -> str:
     return _figure(found, "psnr", ".2f") or f"{found['diverged']} of {runs} diverged"
 
 
+def _names_models(rows: Sequence[Row]) -> bool:
+    """Whether a table needs a column for the model."""
+    return rows[0].layout.by_model or len({row.model.name for row in rows}) > 1
+
+
 def _by_method(rows: Sequence[Row]) -> Iterator[dict[str, str]]:
     for row in rows:
         found = record(row, rows)
-        denoiser = f"{_for_markdown(row.model.name)} (noise {row.level:g})"
-        yield ({"denoiser": denoiser} if row.layout.by_model else {}) | {
+        denoiser = f"{_for_markdown(row.model.name)} ({row.layout.level} {row.level:g})"
+        yield ({"denoiser": denoiser} if _names_models(rows) else {}) | {
             "method": label(row),
             "PSNR": psnr_cell(found),
             "over RED": _figure(found, "gain", "+.2f"),
@@ -123,9 +128,10 @@ def _by_method(rows: Sequence[Row]) -> Iterator[dict[str, str]]:
 
 
 def _by_noise(rows: Sequence[Row]) -> Iterator[dict[str, str]]:
-    for method in dict.fromkeys(row.method for row in rows):
-        levels = [row for row in rows if row.method == method]
-        line, records = {"method": label(levels[0])}, [record(row) for row in levels]
+    for model, method in dict.fromkeys((row.model, row.method) for row in rows):
+        levels = [row for row in rows if (row.model, row.method) == (model, method)]
+        line = {"denoiser": _for_markdown(model.name)} if _names_models(rows) else {}
+        line["method"], records = label(levels[0]), [record(row) for row in levels]
         line |= {f"PSNR, noise {found['noise']:g}": psnr_cell(found) for found in records}
         line |= {f"SSIM, noise {f['noise']:g}": _figure(f, "ssim", ".3f") for f in records}
         yield line | {
@@ -134,15 +140,15 @@ def _by_noise(rows: Sequence[Row]) -> Iterator[dict[str, str]]:
         }
 
 
-def _caption(row: Row) -> str:
-    problem = row.cases[0][0].problem
-    facts = [] if row.layout.by_model else [_for_markdown(row.model.name)]
+def _caption(rows: Sequence[Row]) -> str:
+    row, problem = rows[0], rows[0].cases[0][0].problem
+    facts = [] if _names_models(rows) else [_for_markdown(row.model.name)]
     facts += [f"×{problem.scale}"] if problem.scale else []
     # Where the levels differ from line to line, the table itself shows them.
-    shown = row.layout.by_model or row.layout.direct
+    shown = _names_models(rows) or row.layout.direct
     facts += [] if shown else [f"{row.layout.level} {row.level:g}"]
     facts += [f"{problem.boundary} borders"] if problem.boundary else []
-    facts += [f"cases {len(row.cases[0])}", f"seeds {len(row.cases)}", row.model.denoiser.provider]
+    facts += [f"cases {len(row.cases[0])}", f"seeds {len(row.cases)}", row.model.network.provider]
     return ", ".join(facts) + "."
 
 
@@ -153,6 +159,6 @@ def as_markdown(rows: Sequence[Row]) -> str:
         lines = list((_by_noise if TABLES[table].direct else _by_method)(members))
         cells = [list(lines[0]), ["---"] * len(lines[0]), *(line.values() for line in lines)]
         grid = "\n".join(f"| {' | '.join(line)} |" for line in cells)
-        parts += [f"## {TABLES[table].title}", f"With {_caption(members[0])}", grid]
+        parts += [f"## {TABLES[table].title}", f"With {_caption(members)}", grid]
     note = "Figures are means for one case. ± is the standard deviation of that mean over seeds."
     return "\n\n".join([*parts, note]) + "\n"

@@ -53,7 +53,6 @@ def _tables(chosen: dict[str, Any]) -> list[str]:
 def _models(chosen: dict[str, Any]) -> "dict[str, list[Model]]":
     from ered_onnx import Denoiser
     from ered_onnx._bench.scores import Model
-    from ered_onnx._engine.catalogue import FFDNET
 
     def other(text: str) -> Model:
         file, _, preset = text.rpartition(":")
@@ -61,13 +60,16 @@ def _models(chosen: dict[str, Any]) -> "dict[str, list[Model]]":
         how = {name: chosen[name] for name in ("device", "precision", "threads")}
         return Model(Path(file).name, Denoiser(file, **how), preset or None)
 
-    # Named outright, or the fast method would pick another model than the other rows have.
-    file = chosen["model"] or FFDNET
-    main = Model(Path(file).name, options.take_denoiser(chosen | {"model": file}), chosen["preset"])
+    main = Model(
+        Path(chosen["model"] or "").name, options.take_denoiser({**chosen}), chosen["preset"]
+    )
     others = list(map(other, chosen["compare"]))
+    for model in (main, *others):
+        if model.name and (warning := model.network.info.warning):
+            say(f"warning: do not trust {model.name}: {warning}", err=True)
     for_radar = other(chosen["sar_model"]) if chosen["sar_model"] else main
     return {
-        name: [for_radar if table.radar else main, *(others if table.by_model else ())]
+        name: [for_radar if table.radar else main, *(others if table.compares else ())]
         for name, table in TABLES.items()
     }
 
@@ -105,7 +107,7 @@ def _work(planned: "list[Row]", output: Path) -> None:
     def tell(row: "Row", prefix: str = "") -> "Row":
         found = sheets.record(row)
         values = f", λ {found['lambda']:.3g}, σ {found['sigma']:.3g}" if row.iterative else ""
-        name = f"{found['table']}, {sheets.label(row)}"
+        name = f"{found['table']}, {row.model.name}, {sheets.label(row)}"
         say(f"{prefix}{name}{values}: {sheets.psnr_cell(found)}", True)
         return row
 
@@ -149,7 +151,7 @@ def _work(planned: "list[Row]", output: Path) -> None:
 @_list("--sigma", click.FLOAT, "X,...", "The same for the denoiser's noise level.")
 @_list("--step", click.FLOAT, "X,...", "The same for the step size.")
 @options.model
-@_other("--compare", multiple=True, help="Another model for the table by denoiser. Repeatable.")
+@_other("--compare", multiple=True, help="Another model for denoisers and denoise. Repeatable.")
 @_other("--sar-model", help="Despeckle with this, not --model.")
 def command(output: Path, **chosen: Any) -> None:
     """Score the methods of the paper on clean images, in the layout of its five tables.
