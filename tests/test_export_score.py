@@ -7,8 +7,18 @@ import onnx
 import pytest
 from scipy.ndimage import gaussian_filter
 
-from ered_onnx import Denoiser, ModelError, ModelHints, ModelInfo, psnr
-from ered_onnx._engine import foreign, scoring
+from ered_onnx import (
+    Denoiser,
+    EquivariantDenoiser,
+    ModelError,
+    ModelHints,
+    ModelInfo,
+    bundle,
+    degrade,
+    psnr,
+    restore,
+)
+from ered_onnx._engine import scoring
 from ered_onnx._engine.catalogue import shipped_models
 from ered_onnx._engine.convention import Convention, conventions
 from ered_onnx._engine.session import Session
@@ -139,21 +149,88 @@ def test_a_hint_is_obeyed_and_a_wrong_one_gets_a_warning(tmp_path):
     assert "does not denoise" in wrong.info.warning
 
 
-def test_another_tools_model_is_tried_once(tmp_path, monkeypatch):
-    session = Session(from_another_tool(tmp_path / "m.onnx", NOISE_AT_255))
-    first = foreign.ForeignModel(session, ModelHints(), "digest")
+def test_another_tools_model_is_tried_once_and_each_run_says_what_was_found(
+    tmp_path, monkeypatch, face
+):
+    path = from_another_tool(tmp_path / "m.onnx", NOISE_AT_255)
+    Denoiser(path, "cpu")
     monkeypatch.setattr(scoring, "_photograph", None)
-    again = foreign.ForeignModel(session, ModelHints(), "digest")
-    assert again.notes == first.notes and "noise, with white at 255" in again.notes[0]
-    with pytest.raises(TypeError):
-        foreign.ForeignModel(session, ModelHints(), "another")
+    result = restore(noisy(face, 15), "denoise", denoiser=Denoiser(path, "cpu"), hot_pixels="off")
+    assert (result.outcome, result.note_codes) == ("restored", ("model-convention",))
+    assert "noise, with white at 255" in result.notes[0]
+    with pytest.raises(TypeError):  # other hints need another trial
+        Denoiser(path, "cpu", hints=ModelHints(white=3))
 
 
-def test_a_model_without_sigma_is_blind_only_if_it_follows_the_noise(tmp_path, face):
+@pytest.mark.parametrize(
+    ("task", "how"),
+    [
+        ("denoise", {}),
+        ("deblur", {"kernel": "box:3"}),
+        ("despeckle", {"looks": 4, "sar": "amplitude"}),
+    ],
+)
+def test_a_models_warning_makes_every_restoration_doubtful(task, how, tmp_path, face, run):
+    model = onnx.load(shipped_models()["photo-net"])
+    onnx.helper.set_model_props(model, replace(INFO, warning="it\nfails").to_metadata())
+    onnx.save(model, path := tmp_path / "m.onnx")
+    image = noisy(face[:32, :32, 0], 5).clip(0.01)
+    result = restore(image, task, denoiser=Denoiser(path, "cpu"), iterations=1, **how)
+    assert result.outcome == "doubtful" and result.note_codes[0] == "model-warning"
+    assert result.notes[0].endswith("m.onnx: it\\nfails")
+    assert "fails" in run("models", path).out
+    assert "fails" in run("bundle", "-o", tmp_path / "b.onnx", "--task", "sr", "--model", path).err
+
+
+@pytest.fixture(scope="module")
+def blind(tmp_path_factory):
+    path = tmp_path_factory.mktemp("blind") / "blind.onnx"
+    return Denoiser(from_another_tool(path, FINDS_LEVEL, sigma=False), "cpu")
+
+
+@pytest.mark.parametrize("how", [{}, {"noise": 200}, {"noise_model": "camera"}, {"linear": True}])
+def test_a_blind_model_is_shown_the_image_as_it_is(blind, face, how, monkeypatch):
+    network, shown = blind._network(), []
+    run = network._run
+    monkeypatch.setattr(network, "_run", lambda x, *rest: shown.append(x) or run(x, *rest))
+    seen = degrade(face, "denoise", noise=10)
+    restore(seen, "denoise", denoiser=blind, black=0, white=1, hot_pixels="off", **how)
+    np.testing.assert_allclose(np.concatenate(shown), seen.transpose(2, 0, 1)[None], atol=1e-6)
+
+
+def test_a_blind_model_is_averaged_over_flips(blind, face):
+    seen = degrade(face, "denoise", noise=10)
+    result = restore(seen, "denoise", denoiser=blind, transform="flip", hot_pixels="off")
+    np.testing.assert_allclose(result.image, EquivariantDenoiser(blind, "flip")(seen, 0), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("task", "how"),
+    [
+        ("deblur", {"kernel": "box:3"}),
+        ("sr", {}),
+        ("despeckle", {}),
+        ("denoise", {"method": "ered"}),
+        ("denoise", {"strength": 1.5}),
+    ],
+)
+def test_a_blind_model_is_refused_where_its_strength_must_be_set(blind, face, task, how):
+    with pytest.raises(ModelError, match="is blind"):
+        restore(face[..., 0], task, denoiser=blind, **how)
+
+
+def test_a_blind_model_is_not_bundled(tmp_path):
+    model = onnx.load(shipped_models()["photo-net"])
+    onnx.helper.set_model_props(model, BLIND.to_metadata())
+    onnx.save(model, tmp_path / "m.onnx")
+    with pytest.raises(ModelError, match="is blind"):
+        bundle(tmp_path / "b.onnx", "denoise", model=tmp_path / "m.onnx")
+
+
+def test_a_model_without_sigma_is_blind_only_if_it_follows_the_noise(blind, tmp_path, face):
     body = f"sigma = Identity(usual) image = Identity(x) {NET} y = Identity(denoised)"
     with pytest.raises(ModelError, match=r"one noise level.*--model-noise"):
         Denoiser(from_another_tool(tmp_path / "fixed.onnx", body, sigma=False), "cpu")
-    blind = Denoiser(from_another_tool(tmp_path / "blind.onnx", FINDS_LEVEL, sigma=False), "cpu")
     assert blind.info.conditioning == "blind"
     # Whatever it is told, even beyond its range, the image reaches it as it is.
     np.testing.assert_array_equal(blind(noisy(face, 20), 0), blind(noisy(face, 20), 0.9))

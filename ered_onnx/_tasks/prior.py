@@ -6,9 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ered_onnx._engine import blind
 from ered_onnx._engine.catalogue import SPECKLE_NET, shipped_models
 from ered_onnx._engine.contract import ModelInfo
 from ered_onnx._engine.denoiser import Denoiser
+from ered_onnx._engine.network import Network
+from ered_onnx._notes import Note
+from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.settings import Settings
 from ered_onnx._solvers.equivariant import EquivariantDenoiser
@@ -36,6 +40,26 @@ def innermost(denoiser: Denoise) -> tuple[Denoise, int]:
     return denoiser, calls
 
 
+def _check_blind(name: str, how: Settings | Decisions) -> None:
+    """Refuse a run that must set the strength of a denoiser which cannot be told one."""
+    if not TASK_OPTIONS[how.task].direct or how.method != "fast" or how.likelihood:
+        raise ModelError(
+            f"{name} is blind, and serves only denoise with the fast method: a solver sets the "
+            "strength of each call, which a blind model cannot be told. Use a model that takes σ"
+        )
+    if (how.strength or 0) > 1:
+        raise ModelError(f"{name} is blind, so --strength cannot be above 1")
+
+
+def _notes_on(network: Network) -> tuple[Note, ...]:
+    """Return what every run must say of its model."""
+    found = network._foreign.notes if network._foreign else ()
+    if not network.info.warning:
+        return found
+    text = f"do not trust the model {network.name}: {network.info.warning}"
+    return (*found, Note("model-warning", text, doubt=True))
+
+
 class Prior:
     def __init__(self, denoiser: Denoise, how: Settings | Decisions, specialist: str) -> None:
         """Wrap a denoiser for one run. If the caller named no model, it takes the shipped one that
@@ -58,6 +82,11 @@ class Prior:
             raise ModelError(
                 f"{self.network.name} only despeckles, with the fast method's defaults"
             )
+        #: Whether the model finds the noise for itself, and so must see the image as it is.
+        self.blind = self.info.conditioning == "blind"
+        if self.network and self.blind:
+            _check_blind(self.network.name, how)
+        self.notes = _notes_on(self.network) if self.network else ()
         #: The Gaussian denoiser that polishes a despeckling, unless the user named a model.
         self.second = None
         if isinstance(inner, Denoiser) and inner._model is None and self.info.noise != "gaussian":
@@ -80,6 +109,8 @@ class Prior:
             return self._counted(self._wrapped, image, sigma)
         network = self.second or self.network
         assert network
+        if self.blind:
+            return self._counted(partial(blind.denoise, network), image, sigma)
         return self._counted(network.denoise, image, sigma, quantised)
 
     def denoise_image(self, image: Array, sigma: float, quantised: bool = False) -> Array:
