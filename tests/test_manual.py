@@ -201,7 +201,10 @@ def networks():
 
     torch.save(drunet_weights(3, blocks=1), "drunet_color.pth")
     torch.save(stack_weights(1, 1), "dncnn_15.pth")
-    return {"network": Network(3, 3, 3, padding=1)}
+    network = Network(3, 3, 3, padding=1)
+    example = (torch.rand(1, 3, 32, 32), torch.rand(1))
+    torch.export.save(torch.export.export(network, example), "mine.pt2")
+    return {"network": network}
 
 
 def product():
@@ -245,6 +248,8 @@ def test_code_runs(page, scene, tmp_path, monkeypatch):
     names = {"ered_onnx": ered_onnx, "np": np, "image": scene, "blurred": scene[:16, :16]}
     names |= {"stack": speckled(scene, 2)} | PREPARATIONS.get(page, dict)()
     for code in blocks(page, "python"):
+        if "import spandrel" in code:  # test_export_evidence.py runs it, where that is installed
+            continue
         for name in re.findall(r'(?:Image\.open|restore_file)\("(.*?)"', code):
             assert not name.startswith("samples/") or (ROOT / name).exists()
             stand_in(Path(name), scene)

@@ -58,6 +58,8 @@ class InlinedModel(InlinedGraph):
         refusal = f"cannot bundle {name}:"
         if info is None:
             raise ModelError(f"{refusal} another tool exported it; use ered-onnx export")
+        if info.conditioning == "blind":
+            raise ModelError(f"{refusal} it is blind, so its own file is all that denoising needs")
         self.info, self.ir_version = info, model.ir_version
         standard = ("", "ai.onnx")
         for node in (node for inner in _nested(model.graph) for node in inner.node):

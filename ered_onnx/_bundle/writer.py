@@ -273,6 +273,7 @@ def bundle(
         "second_model": second.name if second else "",
         "second_model_sha256": second.sha256 if second else "",
         "model_licence": network.info.licence,
+        "model_warning": network.info.warning,
     }
     content = _serialised(graph, network, metadata)
     Session(content, threads=1, optimise=False)  # what does not load is not written

@@ -81,11 +81,13 @@ def command(output: Path, **settings: Any) -> None:
       ered-onnx bundle -o upscale.onnx --task sr --scale 3 --kernel auto
       ered-onnx bundle -o calm.onnx --task despeckle --sar amplitude
     """
-    from ered_onnx import bundle
+    from ered_onnx import Denoiser, bundle
 
     written = bundle(output, **settings)
     megabytes = output.stat().st_size / 1e6
     say(f"wrote {output} ({megabytes:.1f} MB) with {written.model}")
+    if warning := settings["model"] and Denoiser(settings["model"], "cpu").info.warning:
+        say(f"warning: do not trust {written.model}: {warning}", err=True)
     ports = (f"{name} [{', '.join(map(str, shape))}]" for name, shape in written.inputs.items())
     say(f"float32 inputs: {', '.join(ports)}")
     if settings["task"] == "sr" and settings["kernel"] is None:

@@ -31,7 +31,8 @@ def _colour(info: ModelInfo) -> str:
 def _noise(info: ModelInfo) -> str:
     if info.fixed_noise:
         return f"{info.noise} noise {info.sigma_max:g} only"
-    return f"{info.noise} noise {info.sigma_min:.4g} to {info.sigma_max:.4g}"
+    blind = ", blind" if info.conditioning == "blind" else ""
+    return f"{info.noise} noise {info.sigma_min:.4g} to {info.sigma_max:.4g}{blind}"
 
 
 def _port(name: str, sides: Sequence[int | None], kind: str) -> str:
@@ -89,6 +90,7 @@ def _file_rows(path: Path) -> _Rows:
         ("licence", info.licence or "not recorded"),
         ("fast schedule", "its own" if info.schedule else "the general one"),
         ("int8 calibration", "yes" if info.calibration else "no"),
+        ("warning", info.warning),
     ]
 
 

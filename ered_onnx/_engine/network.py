@@ -83,7 +83,7 @@ class Network:
         if info:
             return info
         session = Session(path, threads=self.threads)
-        self._foreign = ForeignModel(session, hints or ModelHints())
+        self._foreign = ForeignModel(session, hints or ModelHints(), self.file.digest)
         if self._device != "cpu":
             self._foreign.execute = self._execute
         return self._foreign.info

@@ -193,7 +193,7 @@ class _TiledPage:
 
     def _record(self, plan: Plan, totals: Totals, seconds: float) -> Run:
         network = self._prior.network
-        notes = notes_of(plan, totals)
+        notes = (*self._prior.notes, *notes_of(plan, totals))
         second = self._prior.second if plan.decided.polished else None
         return Run(
             settings=used_settings(plan.decided),

@@ -112,6 +112,8 @@ def _iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) ->
         denoise = at_any_range(denoise)
 
     def remove(image: Array, sigma: float) -> Array:
+        if prior.blind:
+            return prior.denoise_image(image, sigma)
         if camera := decided.camera_noise:
             return whitening.remove_camera_noise(image, camera, denoise)
         return denoise(image, sigma)
