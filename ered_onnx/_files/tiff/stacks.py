@@ -7,6 +7,8 @@ from typing import Any
 from xml.dom import minidom
 from xml.parsers.expat import ExpatError
 
+import numpy as np
+
 from ered_onnx._files.frames import Frame
 from ered_onnx._files.output.samples import Output
 
@@ -14,13 +16,17 @@ _METRES = {"m": 1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "um": 1e-6, "nm": 1e-9, 
 _TYPES = {"float32": "float", "float64": "double"}
 
 
-def _is_ome(description: str) -> bool:
+def ome_type(dtype: np.dtype) -> str:
+    return _TYPES.get(dtype.name, dtype.name)
+
+
+def is_ome(description: str) -> bool:
     return description.rstrip().endswith("OME>")
 
 
 def losses(frame: Frame, resized: bool) -> list[str]:
     """The parts of the description that the result will not keep, in words for a note."""
-    if not _is_ome(frame.description):
+    if not is_ome(frame.description):
         return []
     root = _ome(frame)
     if root is None:
@@ -30,7 +36,7 @@ def losses(frame: Frame, resized: bool) -> list[str]:
 
 def description(output: Output) -> bytes | None:
     frame, text = output.frame, output.frame.description
-    if _is_ome(text):
+    if is_ome(text):
         root = _ome(frame)
         return None if root is None else _updated_ome(root, output)
     if text.startswith("ImageJ="):
@@ -66,8 +72,9 @@ def _updated_ome(root: Any, output: Output) -> bytes:
     for pixels in _all(root, "Pixels"):
         if pixels.hasAttribute("BigEndian"):
             pixels.setAttribute("BigEndian", "false")
-        if frame.maximum or frame.palette or frame.dtype != output.dtype:
-            pixels.setAttribute("Type", _TYPES.get(output.dtype.name, output.dtype.name))
+        floated = output.dtype.kind == "f" and pixels.getAttribute("Type") not in _TYPES.values()
+        if frame.maximum or frame.palette or frame.dtype != output.dtype or floated:
+            pixels.setAttribute("Type", ome_type(output.dtype))
             pixels.setAttribute("SignificantBits", str(8 * output.dtype.itemsize))
         for axis, letter in enumerate("YX") if output.resized else ():
             with suppress(ValueError, KeyError):
