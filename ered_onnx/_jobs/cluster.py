@@ -1,15 +1,14 @@
 """Solving tiles on a Dask cluster. Files are read and written here, so workers need none."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 from ered_onnx import __version__
 from ered_onnx._extras import require
 from ered_onnx._files.quiet import quietly
-from ered_onnx._pipeline.tile import Tile, solve
-from ered_onnx._records.totals import Totals
-from ered_onnx._types import Array, Denoise
+from ered_onnx._pipeline.tile import solve
+from ered_onnx._types import Denoise
 from ered_onnx.errors import DeviceError, EredError
 
 _CONNECTING = 15  # seconds, for the scheduler to answer and again for a first worker to come
@@ -17,13 +16,14 @@ _WITHOUT_WORKERS = 120  # seconds for which a job outlives the last worker
 _MORE_MEMORY = "start dask worker with a larger --memory-limit, or give a smaller --tile"
 
 
-def _solve_pickled(version: str, pickled: bytes) -> tuple[Array, Totals]:
+def _solve_pickled(version: str, pickled: bytes) -> Any:
     """Solve a pickled tile. Unpickled here, a model that cannot load fails only this task."""
     import cloudpickle
 
     if version != __version__:
         raise DeviceError(f"a worker has ered-onnx {__version__}, and this is {version}")
-    return solve(*cloudpickle.loads(pickled))
+    solver, tile, denoiser = cloudpickle.loads(pickled)
+    return solver(tile, denoiser)
 
 
 class Cluster:
@@ -66,12 +66,13 @@ class Cluster:
         except Exception as error:  # as in `_result`
             raise DeviceError(f"the cluster at {self._address} failed: {error!r}") from error
 
-    def __call__(self, tiles: Iterable[Tile]) -> Iterator[tuple[Array, Totals]]:
+    def __call__(self, tiles: Iterable[Any], solver: Callable[..., Any] = solve) -> Iterator[Any]:
+        """Yield `solver(tile, denoiser)` for each tile."""
         import cloudpickle
 
         pending: deque[Any] = deque()
         for tile in tiles:
-            width, pickled = self.width, cloudpickle.dumps((tile, self._denoiser))
+            width, pickled = self.width, cloudpickle.dumps((solver, tile, self._denoiser))
             # Dask warns of large tasks. Ours hold their tiles: scattered data dies with its worker.
             with quietly():
                 pending.append(
@@ -82,7 +83,7 @@ class Cluster:
         while pending:
             yield self._result(pending.popleft())
 
-    def _result(self, future: Any) -> tuple[Array, Totals]:
+    def _result(self, future: Any) -> Any:
         from distributed import KilledWorker
 
         try:

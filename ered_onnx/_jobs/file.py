@@ -14,12 +14,13 @@ from ered_onnx._files.disk.copies import Content
 from ered_onnx._files.disk.termination import cleaning_up_on_sigterm
 from ered_onnx._files.images import ImageFile, check_output, create_image, open_image
 from ered_onnx._files.kernels.row_order import row_order_notes
-from ered_onnx._files.tiff.axes import channels_of
+from ered_onnx._files.microscopy.layouts import channels_of
 from ered_onnx._jobs import products, summary
 from ered_onnx._jobs.job import Job, Window
 from ered_onnx._jobs.names import by_name
 from ered_onnx._jobs.streams import PathLike, input_path, output_path
 from ered_onnx._jobs.unchanged import copy_source, is_own_result
+from ered_onnx._jobs.z_stacks import plane_notes, volumes_in
 from ered_onnx._notes import coded
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
@@ -28,6 +29,7 @@ from ered_onnx._records.observation import Observation
 from ered_onnx._records.reports import as_settings
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import Settings
+from ered_onnx._records.volume_kernel import with_depth
 from ered_onnx._tasks import task_named, task_of
 from ered_onnx._types import Denoise, Windowed
 from ered_onnx.errors import InputError, OutputError
@@ -77,6 +79,9 @@ def file_settings(task: str | Settings, options: dict[str, Any]) -> Settings:
     if settings.likelihood or not task_named(settings.task).pictorial:
         own = "a likelihood" if settings.likelihood else "an operator of your own"
         raise InputError(f"{own} works on arrays: pass it to ered_onnx.restore")
+    if settings.task == "deblur" and settings.volume is not False:
+        kernel = with_depth(settings.kernel)
+        settings = settings if kernel is settings.kernel else replace(settings, kernel=kernel)
     loaded_kernel(settings.kernel)  # a damaged one is refused once, and not for every file
     return settings
 
@@ -98,7 +103,7 @@ def open_source(job: Job, stack: ExitStack) -> ImageFile:
 
 def observations_of(image: ImageFile) -> list[Observation]:
     """Describe each page or band of an open file."""
-    stated = channels_of(image.frames[0].description, len(image.frames))
+    stated = channels_of(image.frames)
     places = [
         (stated[number] if stated else (), page)
         for number, frame in enumerate(image.frames)
@@ -169,7 +174,12 @@ def run_job(job: Job, execution: Execution) -> dict[str, Run]:
     scale = task.scale(job.settings)
     with ExitStack() as stack:
         source = open_source(job, stack)
+        if volumes := volumes_in(source, job.settings, execution.denoiser):
+            from ered_onnx._jobs.volume_file import run_volumes
+
+            return run_volumes(job, source, volumes, execution)
         losses = coded("file", check_output(job.target, source, scale))
+        losses += tuple(plane_notes(source, job.settings))
         references = _references(job, source, scale, stack)
         plans = task.plan(observations_of(source), job.settings, execution.denoiser)
         if is_own_result(job, source, plans):

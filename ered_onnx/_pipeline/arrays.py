@@ -10,6 +10,7 @@ from ered_onnx._engine.denoiser import shared
 from ered_onnx._grid import Grid
 from ered_onnx._pipeline.pages import Callback, Execution, restore_pages
 from ered_onnx._pipeline.threads import thread_count
+from ered_onnx._records.choices import VOLUME_OPTIONS
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.reports import as_settings
 from ered_onnx._records.results import Progress, Result
@@ -138,7 +139,8 @@ def restore(
         An image, H×W or H×W×3. Black and white are those of its type, or 0 and 1 for floats,
         unless its values say otherwise. Radar is H×W in its own units or, with ``series=True``,
         co-registered dates as dates×H×W. NaN, infinite and masked pixels are unobserved: they
-        take no part, and come back as they were.
+        take no part, and come back as they were. With ``volume=True`` it is a Z×Y×X stack, whose
+        result is floats in the same units.
     task : str, Settings or Operator
         "deblur", "sr", "denoise" or "despeckle"; or all the settings at once; or a forward
         model of your own, whose observation may have any shape.
@@ -194,6 +196,13 @@ def restore(
 
     denoiser = shared() if denoiser is None else denoiser
     threads = thread_count(host_threads, denoiser, kind.radar)
+    if chosen.volume:
+        from ered_onnx._pipeline.volumes import restore_volume
+
+        return restore_volume(observation, chosen, Execution(denoiser, callback), reference)
+    for name in VOLUME_OPTIONS[1:]:
+        if getattr(chosen, name) is not None:
+            raise InputError(f"{name} is for a Z×Y×X array, which needs volume=True")
     execution = Execution(denoiser, watch if callback else None, threads=threads)
     page = page_of(observation, "the observation", kind.pictorial)
     clean = None if reference is None else page_of(reference, "the reference").windowed()

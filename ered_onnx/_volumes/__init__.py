@@ -1,0 +1,1 @@
+"""Deconvolving and denoising z-stacks as volumes: their decisions, their tiles and their prior."""
