@@ -38,7 +38,11 @@ def test_each_entry_has_one_rule(name):
 
 
 def test_every_setting_reaches_the_record():
-    assert {field.name for field in fields(Settings)} - {*SHARED} == {"kernel", "from_report"}
+    assert {field.name for field in fields(Settings)} - {*SHARED} == {
+        "kernel",
+        "psf_voxel_size",
+        "from_report",
+    }
 
 
 def test_the_manual_lists_every_entry_and_every_code():

@@ -3,11 +3,12 @@
 import click
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
 from ered_onnx import degrade
 from ered_onnx._cli import cli
-from ered_onnx._records.choices import TASK_OPTIONS, TASKS
+from ered_onnx._records.choices import TASK_OPTIONS, TASKS, VOLUME_OPTIONS
 
 OPTIONS = {
     option.name: option
@@ -51,6 +52,13 @@ TYPED = {
     "sigma": [8],
     "final_lambda": [0.5],
     "final_sigma": [3],
+    "voxel_size": ["300,130", "300,130,120"],
+    "psf_voxel_size": ["200,100"],
+    "na": [1.2],
+    "immersion": [1.4],
+    "wavelength": [600],
+    "excitation": [470],
+    "pinhole": [0.6],
 }
 #: They need a cluster, a device or another tool's model, and have tests of their own.
 ELSEWHERE = {"output", "scheduler"} | {name for name in OPTIONS if name.startswith("model_")}
@@ -63,6 +71,7 @@ NEEDS = {
     ("preset", "gs-sar"): "despeckle --method ered",
     ("model", "speckle-net"): "despeckle",
 }
+OPTICS = "--microscope confocal --na 1 --immersion 1.33 --wavelength 520 --voxel-size 400,200"
 
 
 def values_of(option):
@@ -100,6 +109,9 @@ def folder(face, tmp_path_factory):
     Image.fromarray(dates[..., 0].astype("f4")).save(folder / "radar.tif")
     first, second = (Image.fromarray(date.astype("f4")) for date in dates.transpose(2, 0, 1))
     first.save(folder / "dates.tif", save_all=True, append_images=[second])
+    counts = np.random.default_rng(0).poisson(50 * scene[:20, :20, 1], (6, 20, 20))
+    tifffile.imwrite(folder / "stack.tif", counts.astype("u2"))
+    tifffile.imwrite(folder / "psf.tif", np.exp(-np.square(np.indices((5, 5, 5)) - 2).sum(0) / 2))
     return folder
 
 
@@ -110,6 +122,9 @@ def test_the_value_runs(run, folder, monkeypatch, task, name, words):
     source = {"--mosaic": "grey.png", "--series": "dates.tif"}.get(words[0])
     source = source or ("radar.tif" if task == "despeckle" else "colour.png")
     usual = {"despeckle": ["--sar", "intensity"], "deblur": ["--kernel", "gaussian:1"]}
+    if name in VOLUME_OPTIONS and words != ["--no-volume"]:
+        source, usual = "stack.tif", {"deblur": OPTICS.split()}
+        usual["deblur"] += ["--psf", "psf.tif"] * (name == "psf_voxel_size")
     quick = ["--iterations", "2"] if needed or name == "method" else []
     output = "results/" if name == "suffix" else "result.tif"
     command = [

@@ -14,6 +14,7 @@ import click
 import numpy as np
 import pytest
 import tifffile
+import volumes
 from PIL import Image
 
 import ered_onnx
@@ -163,6 +164,14 @@ def stand_in(path, image):
         Image.fromarray(image).save(path)
 
 
+def z_stack(path, psf):
+    """A stack of spots. Whatever its name, it is an OME-TIFF, which states optics as a CZI does."""
+    light = volumes.specimen((8, 24, 24), peak=100)
+    volumes.write_ome(path, np.random.default_rng(0).poisson(light).astype(np.uint16)[None, None])
+    if psf and "." in psf:
+        tifffile.imwrite(psf, volumes.PSF.astype(np.float32))
+
+
 def with_stand_ins(name, arguments, scene):
     """The arguments, with a window that fits, once the files that they read exist."""
     given = parsed(name, *arguments)
@@ -171,6 +180,8 @@ def with_stand_ins(name, arguments, scene):
     if patterns := [word for word in arguments if "*" in word]:
         sources = [Path(word.replace("*", date)) for word in patterns for date in "ab"]
         arguments = [*sources, *(word for word in arguments if word not in patterns)]
+    if str(sources[0]).startswith("stack.") and name in ("deblur", "denoise"):
+        z_stack(sources[0], given.get("kernel"))
     for path in filter(None, [*sources, given.get("reference")]):
         stand_in(path, image)
     if re.search(r"\.[a-z]+$", given.get("kernel") or ""):

@@ -54,6 +54,7 @@ def parameters(options: Decorator) -> list[click.Parameter]:
     return click.command()(options(lambda: None)).params
 
 
+_each_channel = numbers(float, *range(1, choices.MOST_CHANNELS + 1))
 _PATH = click.Path(path_type=Path, readable=False)
 
 task = _choice("--task", choices.TASKS, required=True, help="sr is upscaling (super-resolution).")
@@ -77,7 +78,7 @@ _blur = together(
         "--psf",
         "kernel",
         metavar="FILE|SPEC",
-        help="The blur's PSF: a .npy, .mat (FILE:N picks one), image or text file, or "
+        help="The blur's PSF: a .npy, .mat (FILE:N picks one), image or text file, a z-stack, or "
         "gaussian:WIDTH, disk:RADIUS, line:LENGTH,DEGREES, box:SIDE or shake:EXTENT,SEED.  "
         "[default: estimated]",
     ),
@@ -98,7 +99,7 @@ _blur = together(
 _noise = together(
     click.option("--noise", type=float, help="The noise level, on the 0-255 scale."),
     *(
-        click.option(name, metavar="X|R,G,B", callback=numbers(float, 1, 3, 4), help=text)
+        click.option(name, metavar="X|R,G,B", callback=_each_channel, help=text)
         for name, text in {
             "--gain": "Photon noise: what one photon adds to a stored value.",
             "--offset": "Photon noise: the stored value with no light.",
@@ -201,6 +202,27 @@ GROUPS = {
         ),
         click.option("--black", type=float, help="The stored value of black, such as an offset."),
         click.option("--white", type=float, help="The stored value of white, such as 4095."),
+    ),
+    "Z-stacks": together(
+        _switch("volume", "Whether planes are restored together, in 3D.", "where they can be"),
+        _choice("--microscope", choices.MICROSCOPES, help="Compute the PSF, with the next five."),
+        click.option("--na", type=float, help="The objective's numerical aperture."),
+        click.option("--immersion", type=float, help="Its index: oil 1.515, water 1.333, air 1."),
+        *(
+            click.option(name, metavar=f"{unit}[,...]", callback=_each_channel, help=text)
+            for name, unit, text in (
+                ("--wavelength", "NM", "Of the emitted light, for all channels or for each."),
+                ("--excitation", "NM", "Confocal: the laser's.  [default: 0.92 of --wavelength]"),
+                ("--pinhole", "AU", "Confocal: its diameter in Airy units.  [default: 1]"),
+            )
+        ),
+        *(
+            click.option(name, metavar="Z,XY", callback=numbers(float, 2, 3), help=text)
+            for name, text in {
+                "--voxel-size": "The stack's, in nm.  [default: the file's]",
+                "--psf-voxel-size": "That of --psf, in nm.  [default: its file's, or the stack's]",
+            }.items()
+        ),
     ),
     "Radar": together(
         _speckle,

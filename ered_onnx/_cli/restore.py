@@ -111,6 +111,7 @@ deblur = _short_command(
     "The PSF (point spread function) and the noise are estimated unless they are given.",
     "photo.jpg",
     "cells.tif --psf bead.tif -o sharp.tif",
+    "stack.tif --microscope widefield --na 1.45 --wavelength 461 --immersion 1.512",
 )
 upscale = _short_command(
     "upscale",

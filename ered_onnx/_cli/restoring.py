@@ -13,12 +13,14 @@ from ered_onnx._cli.destinations import Destination, check_outputs, destinations
 from ered_onnx._cli.messages import device_line, progress_bar, say, say_outcome
 from ered_onnx._cli.options import take_denoiser
 from ered_onnx._cli.streams import binary_stdin, binary_stdout
+from ered_onnx._files.kernels.volumes import check_volume_output
 from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._jobs.file import file_settings
 from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.listing import passed_over_line
 from ered_onnx._jobs.report import Report
 from ered_onnx._jobs.streams import input_path, output_path
+from ered_onnx._jobs.z_stacks import asks_for_volume
 from ered_onnx._physics.psf import PsfGrid
 from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._records.reports import read_report
@@ -59,6 +61,8 @@ def run(
     how = {name: chosen.pop(name) for name in ("window", "scheduler", "host_threads")}
     how["denoiser"] = take_denoiser(chosen, remote=how["scheduler"] is not None)
     settings = file_settings(Settings(**chosen), {})
+    if save_kernel and asks_for_volume(settings):
+        check_volume_output(save_kernel)
     record = Report(report, places[0].target if many and len(places) == 1 else None, began)
     statuses, others = Counter[str](), Counter[str]()
 
@@ -86,6 +90,12 @@ def run(
         )
         watch(_outcome(place, status="restored", runs=runs))
         first_page = next(iter(runs.values()))
+        job = Job(source, target, settings, window=how["window"])
+        if first_page.settings.volume:
+            from ered_onnx._jobs.volume_views import write_views
+
+            write_views(job, runs, save_kernel, plot)
+            return
         if save_kernel:
             write_kernel(save_kernel, first_page.settings.kernel)
             psfs = [record.psf for run in runs.values() if (record := record_of(run.settings))]
@@ -96,7 +106,7 @@ def run(
         if plot:
             from ered_onnx._jobs.plot import write_plot
 
-            write_plot(plot, Job(source, target, settings, window=how["window"]), first_page)
+            write_plot(plot, job, first_page)
 
     with record, progress_bar(len(places)) as how["advance"]:
         for place in places:

@@ -11,7 +11,8 @@ from ered_onnx._files.format import Format
 from ered_onnx.errors import OutputError
 
 _MODULES = (
-    "png jpeg tiff webp bmp npy gif avif heic jpeg2000 pnm pfm sgi fits fits_gz dimap stills gdal"
+    "png jpeg tiff webp bmp npy gif avif heic jpeg2000 pnm pfm sgi fits fits_gz dimap "
+    "czi nd2 lif deltavision stills gdal"
 )
 #: How many bytes tell a format.
 START = 512

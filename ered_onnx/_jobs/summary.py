@@ -14,6 +14,8 @@ _MOST_NAMED = 4  # pages, beside one note
 
 
 def _kernel(settings: Settings) -> str:
+    if settings.volume:
+        return "computed a {2}×{1}×{0} PSF".format(*settings.kernel.shape)
     height, width = settings.kernel.shape[:2]
     if (record := record_of(settings)) and isinstance(record.psf, PsfGrid):
         rows, cols = record.psf.values.shape[:2]

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import product
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class Spread(Protocol):
     @property
     def width(self) -> int: ...
 
-    def __call__(self, tiles: Iterable[Tile]) -> Iterator[tuple[Array, Totals]]: ...
+    def __call__(self, tiles: Iterable[Any], solver: Callable[..., Any] = ...) -> Iterator[Any]: ...
 
 
 @dataclass(frozen=True)

@@ -19,17 +19,29 @@ _READING = ("nodata", "hot_pixels", "linear", "mosaic", "separate_channels")
 _IMAGE = (*_LEVELS, *_READING, "noise_model", "gain", "offset", "read_noise")
 _BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve", "clipping")
 
+_VOLUME = ("volume", "voxel_size")
+#: The settings that only a volume takes, and those that have a value for each of its channels.
+VOLUME_OPTIONS = (
+    *_VOLUME, "psf_voxel_size", "microscope", "na", "immersion", "wavelength", "excitation",
+    "pinhole",
+)  # fmt: skip
+PER_CHANNEL = ("wavelength", "excitation", "pinhole", "gain", "offset", "read_noise")
+
 TASK_OPTIONS = {
-    "deblur": TaskOptions("optical.deblur", (*_BLUR, "kernel_size", "overlays", "lamps")),
+    "deblur": TaskOptions(
+        "optical.deblur", (*_BLUR, *VOLUME_OPTIONS, "kernel_size", "overlays", "lamps")
+    ),
     "sr": TaskOptions("optical.sr", (*_BLUR, "scale")),
     "despeckle": TaskOptions(
         "radar.despeckle", ("looks", "correlation", "sar", "quality", "series")
     ),
-    "denoise": TaskOptions("optical.denoise", (*_IMAGE, "quality"), direct=True),
+    "denoise": TaskOptions("optical.denoise", (*_IMAGE, *_VOLUME, "quality"), direct=True),
     "operator": TaskOptions("operator", (*_LEVELS, "operator", "quality"), listed=False),
 }
 TASKS = tuple(name for name, options in TASK_OPTIONS.items() if options.listed)
 METHODS = ("fast", "ered", "red", "snore", "annealed-snore")
+MICROSCOPES = ("widefield", "confocal")
+MOST_CHANNELS = 32
 BOUNDARIES = ("open", "periodic")
 UNITS = ("amplitude", "intensity", "db")
 QUALITIES = ("default", "draft", "best")

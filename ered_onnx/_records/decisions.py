@@ -72,6 +72,22 @@ class Decisions:
     #: Whether the PSF and the curve are trusted less around highlights, as for a real photograph.
     inexact: bool = False
 
+    # Volumes.
+    volume: bool = False
+    voxel_size: tuple[float, ...] | None = None
+    microscope: str | None = None
+    na: float | None = None
+    immersion: float | None = None
+    wavelength: float | None = None
+    excitation: float | None = None
+    pinhole: float | None = None
+    #: In roots of a photon count: from the dark to the bright parts, which sets the strength of
+    #: the prior; and the brightest part.
+    signal: float = 0.0
+    brightest: float = 0.0
+    #: The median photon count.
+    usual_count: float = 0.0
+
     # Radar.
     #: The units of the input. `sar` has those of the result.
     units: str | None = None
@@ -167,7 +183,10 @@ ENTRIES = tuple(x.name for x in fields(Decisions) if x.name not in ("origins", "
 #: What belongs to the instrument, and so serves its other images. The entries of a group depend on
 #: each other, so they are taken from a report together or not at all.
 INSTRUMENT = {
-    "PSF": ("psf", "psf_error", "kernel_size"),
+    "PSF": (
+        "psf", "psf_error", "kernel_size", "microscope", "na", "immersion", "wavelength",
+        "excitation", "pinhole",
+    ),
     "noise": (
         "noise_model", "noise", "noise_range", "gain", "offset", "read_noise", "camera_noise",
         "likelihood", "looks", "correlation", "mosaic", "separate_channels",

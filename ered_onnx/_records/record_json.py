@@ -9,6 +9,7 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from ered_onnx._notes import Note
 from ered_onnx._physics.psf import KINDS, Psf
+from ered_onnx._physics.volume.psf import VolumePsf
 from ered_onnx._records.decisions import ENTRIES, Decisions, Origin
 
 _LARGEST = 1e39  # a little above single precision's range, whose ends are used to mark nodata
@@ -89,7 +90,7 @@ def _decoded(kind: Any, value: Any) -> Any:
         if kind is Decisions:
             return record_from_json(value)
         if kind is Psf:
-            return KINDS[value["kind"]].from_json(value)
+            return (KINDS | {VolumePsf.kind: VolumePsf})[value["kind"]].from_json(value)
         if isinstance(kind, type) and is_dataclass(kind):
             return kind(**{name: _decoded(_hints(kind)[name], x) for name, x in value.items()})
     if hasattr(kind, "_fields") and isinstance(value, list | tuple):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ered_onnx._physics.psf import Psf, psf_of
+from ered_onnx._records.choices import PER_CHANNEL, VOLUME_OPTIONS
 from ered_onnx._records.decisions import INSTRUMENT, METHOD, Decisions
 from ered_onnx._records.record_json import record_as_json, record_from_json
 from ered_onnx._records.results import Run
@@ -150,8 +151,11 @@ def with_report(asked: Settings) -> Settings:
     if asked.kernel is not None or (asked.scale or record.scale) != record.scale:
         changed.add("psf")
     outdated = {x for group in INSTRUMENT.values() if changed & {*group} for x in group}
+    outdated -= {*VOLUME_OPTIONS} if asked.kernel is None else set()
     outdated |= {*METHOD} if "method" in changed else set()
     theirs = {name for name, origin in record.origins.items() if origin == "user"} - outdated
+    if record.volume:  # each channel takes these from its own record
+        theirs = theirs - {"psf", *PER_CHANNEL} | {"volume"}
     options = {name: getattr(record, name) for name in theirs.intersection(SHARED) - today.keys()}
     if record.psf and "psf" in theirs:
         options["kernel"] = record.psf.as_setting()

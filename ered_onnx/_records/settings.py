@@ -5,10 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 from ered_onnx._records import choices
-from ered_onnx._records.kernel_source import Bicubic, checked_kernel
+from ered_onnx._records.kernel_source import Bicubic, KernelSource, checked_kernel
+from ered_onnx._records.volume_kernel import VolumeKernel
 from ered_onnx.errors import InputError
 from ered_onnx.likelihoods import Likelihood
 from ered_onnx.operators import Operator
@@ -24,8 +26,9 @@ _CHOICES = {
     "quality": choices.QUALITIES,
     "preset": choices.PRESETS,
     "hot_pixels": choices.HOT_PIXELS,
+    "microscope": choices.MICROSCOPES,
 }
-_SWITCHES = ("mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps")
+_SWITCHES = ("mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "volume")
 # A number's type, and its least and greatest value.
 _RANGES: dict[str, tuple[type, float, float]] = {
     "noise": (float, 0, 1e12),
@@ -42,6 +45,8 @@ _RANGES: dict[str, tuple[type, float, float]] = {
     "final_lambda": (float, 0, 1e12),
     "sigma": (float, 0, 1e12),
     "final_sigma": (float, 0, 1e12),
+    "na": (float, 0.01, 1.8),
+    "immersion": (float, 1, 2),
     "seed": (int, 0, 2**64),
     "tile": (int, 16, 1_000_000),
 }
@@ -125,6 +130,21 @@ class Settings:
     sar: str | None = None
     #: Whether the input is co-registered dates, to be despeckled together.
     series: bool | None = None
+    #: Whether a z-stack is restored as a volume. An array is then Z×Y×X, and so is its `kernel`.
+    volume: bool | None = None
+    #: (Z, XY) or (Z, Y, X) in nm: of the stack, and of a PSF that has other voxels.
+    voxel_size: Any = None
+    psf_voxel_size: Any = None
+    #: "widefield" or "confocal": with the next five, the optics that a PSF is computed from.
+    microscope: str | None = None
+    #: The objective's numerical aperture, and the refractive index of its immersion.
+    na: float | None = None
+    immersion: float | None = None
+    #: In nm, the emitted light's and the exciting light's; and the pinhole in Airy units. Each is
+    #: one number, or one for each channel.
+    wavelength: Any = None
+    excitation: Any = None
+    pinhole: Any = None
     #: "fast", "ered", "red", "snore" or "annealed-snore".
     method: str = "fast"
     #: "default", "draft" or "best".
@@ -171,11 +191,16 @@ class Settings:
             raise InputError(f"--white {self.white:g} must be above --black {self.black:g}")
         if self.task in _FOR_TASKS["scale"] and Bicubic.is_meant(self.kernel):
             given["kernel"] = Bicubic(self.scale or 2)
+        if self.volume and not isinstance(self.kernel, str | PathLike | KernelSource | None):
+            given["kernel"] = VolumeKernel.of_array(self.kernel)
         for name, parse in _PARSERS.items():
             if name in given:
                 object.__setattr__(self, name, parse(given[name]))
         self._check_noise()
         self._check_camera()
+        for name in choices.VOLUME_OPTIONS[1:] if self.volume is False else ():
+            if name in given:
+                raise InputError(f"{flag(name)} is for a volume, and --no-volume is given")
 
     def _check_camera(self) -> None:
         if self.noise is not None and self.noise_model == "camera":
@@ -261,14 +286,21 @@ def _correlation(value: Any) -> tuple[float, float]:
     return down, across
 
 
-def _for_channels(name: str, least: float, value: Any) -> float | tuple[float, ...]:
+def _for_channels(name: str, least: float, value: Any, most: float = 1e30) -> Any:
     """Check a setting that is one number, or one for each channel."""
     value = _typed(name, value)
     several = hasattr(value, "__len__") and getattr(value, "ndim", True)
-    numbers = [checked_number(name, x, float, least, 1e30) for x in (value if several else [value])]
-    if len(numbers) not in (1, 3, 4):
+    numbers = [checked_number(name, x, float, least, most) for x in (value if several else [value])]
+    if not 0 < len(numbers) <= choices.MOST_CHANNELS:
         raise InputError(f"{flag(name)} takes one number, or one for each channel")
     return tuple(numbers) if numbers[1:] else numbers[0]
+
+
+def _voxel(name: str, value: Any) -> tuple[float, ...]:
+    sides = _typed(name, value)
+    if not hasattr(sides, "__len__") or len(sides) not in (2, 3):
+        raise InputError(f"{flag(name)} takes Z,XY or Z,Y,X in nm, such as 300,130")
+    return tuple(checked_number(f"{name}, which is in nm,", side, float, 5, 1e6) for side in sides)
 
 
 def _nodata(value: Any) -> float | str:
@@ -298,6 +330,11 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "nodata": _nodata,
     "correlation": _correlation,
     "tone_curve": _tone_curve,
+    "voxel_size": partial(_voxel, "voxel_size"),
+    "psf_voxel_size": partial(_voxel, "psf_voxel_size"),
+    "wavelength": partial(_for_channels, "wavelength", 200, most=2000),
+    "excitation": partial(_for_channels, "excitation", 200, most=2000),
+    "pinhole": partial(_for_channels, "pinhole", 0.01, most=20),
     "gain": partial(_for_channels, "gain", 0),
     "offset": partial(_for_channels, "offset", -1e30),
     "read_noise": partial(_for_channels, "read_noise", 0),

@@ -13,6 +13,7 @@ from ered_onnx._serve.limits import Refusal
 SERVED = (
     *("PNG", "JPEG", "TIFF", "WebP", "HEIC", "AVIF", "FITS", ".npy"),
     *("BMP", "GIF", "JPEG 2000", "PNM", "PFM", "SGI"),
+    *("CZI", "ND2", "LIF", "DeltaVision"),
 )
 _HDF5 = (b"MATLAB 7.3", b"\x89HDF")
 

@@ -12,9 +12,9 @@ import click
 from ered_onnx._files import registry
 from ered_onnx._jobs.job import Window
 from ered_onnx._physics.kernels import SHAPES, from_specification
-from ered_onnx._records.choices import TASK_OPTIONS
+from ered_onnx._records.choices import PER_CHANNEL, TASK_OPTIONS
 from ered_onnx._records.kernel_source import Bicubic, frozen_kernel
-from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
+from ered_onnx._records.settings import Settings
 from ered_onnx.errors import InputError
 
 # Numbers, flags and choices cannot name a file. Any other text might, so it is offered only here.
@@ -25,7 +25,9 @@ _SAFE_TEXT = (
     "transform",
     "window",
     "nodata",
-    *PHOTON_NUMBERS,
+    *PER_CHANNEL,
+    "voxel_size",
+    "psf_voxel_size",
 )
 _JSON_TYPES = {
     click.types.IntParamType: "integer",

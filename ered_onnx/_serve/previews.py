@@ -9,6 +9,7 @@ from PIL import Image
 from ered_onnx._files import registry
 from ered_onnx._files.images import ImageFile, open_image
 from ered_onnx._jobs.job import Window
+from ered_onnx._jobs.volume_views import middle_plane
 from ered_onnx._records.results import Run
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Array
@@ -62,14 +63,17 @@ def write_previews(
     with open_image(source, radar=radar) as whole, open_image(result, radar=radar) as after:
         images = {"before": whole.crop(*window) if window else whole, "after": after}
         suffixes = {name: _browser_suffix(image) for name, image in images.items()}
+        if run.settings.volume:
+            images = {name: middle_plane(image) for name, image in images.items()}
         # Unless both are shown as they are, both are drawn, so that their shades can be compared.
-        shade = None if all(suffixes.values()) and not window else _shading(after)
+        shade = None if all(suffixes.values()) and not window else _shading(images["after"])
         for name, image in images.items():
             path = result.with_name(f"{name}.png") if shade else image.path
             if shade:
                 _draw(image, shade, path)
             previews[name] = path.name, path.suffix or str(suffixes[name])
     if (kernel := run.settings.kernel) is not None:
+        kernel = kernel.max(1) if run.settings.volume else kernel  # seen from the side
         Image.fromarray(_as_bytes(kernel / kernel.max())).save(result.with_name("used-psf.png"))
         previews["psf"] = "used-psf.png", ".png"
     return previews

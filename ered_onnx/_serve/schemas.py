@@ -21,7 +21,7 @@ class Error(BaseModel):
 class Page(BaseModel):
     name: str = Field(description="Of the page or band. Empty if the file has only one.")
     estimates: dict[str, Any] = Field(
-        description="The settings that were measured on the image. Of a PSF, its height and width."
+        description="The settings that were measured on the image. Of a PSF, its sides."
     )
     seconds: float
     outcome: Outcome = "restored"

@@ -25,6 +25,7 @@ from ered_onnx._files.limits import TooLargeError, pixel_limit
 from ered_onnx._jobs import summary
 from ered_onnx._jobs.file import restore_file
 from ered_onnx._jobs.report import run_as_json, settings_as_json
+from ered_onnx._jobs.volume_views import write_psfs
 from ered_onnx._records.reports import FORMAT_VERSION
 from ered_onnx._records.results import Run
 from ered_onnx._serve.limits import Refusal
@@ -45,9 +46,8 @@ def _page(name: str, run: Run) -> dict[str, Any]:
     settings = settings_as_json(run.settings)
     estimates = {setting: settings[setting] for setting in run.estimated if setting in settings}
     if "kernel" in estimates:
-        estimates["kernel"] = dict(
-            zip(("height", "width"), run.settings.kernel.shape, strict=False)
-        )
+        sides = ("depth",) * bool(run.settings.volume) + ("height", "width")
+        estimates["kernel"] = dict(zip(sides, run.settings.kernel.shape, strict=False))
     return {
         "name": name,
         "estimates": estimates,
@@ -67,7 +67,10 @@ def _write_records(order: Order, runs: dict[str, Run]) -> None:
     report = {"format_version": FORMAT_VERSION, "ered_onnx": __version__, "runs": records}
     (order.folder / REPORT).write_text(json.dumps(report))
     if (kernel := next(iter(runs.values())).settings.kernel) is not None:
-        write_kernel(order.folder / USED_PSF, kernel)
+        if next(iter(runs.values())).settings.volume:
+            write_psfs(order.folder / USED_PSF, runs)
+        else:
+            write_kernel(order.folder / USED_PSF, kernel)
 
 
 def _restore(

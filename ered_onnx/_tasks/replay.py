@@ -41,7 +41,14 @@ def first_record(
 ) -> Decisions:
     """Return the record that the rules start from, for the image with this digest."""
     given = replace(_given(asked, observation), image=digest)
-    given = given.settling("user", **_of_denoiser(denoiser))
+    return with_earlier(given, asked, denoiser, observation)
+
+
+def with_earlier(
+    given: Decisions, asked: Settings, denoiser: Denoise, observation: Observation
+) -> Decisions:
+    """Add to what the settings decide the denoiser's entries, and those of an earlier run."""
+    given, digest = given.settling("user", **_of_denoiser(denoiser)), given.image
     if record := record_of(asked):
         same = _matching([record], digest)
         if same and _of_denoiser(denoiser) == _theirs(same, _OF_DENOISER):

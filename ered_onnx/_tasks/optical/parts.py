@@ -104,7 +104,7 @@ def check_parts(takes_mosaics: bool) -> Rule:
         if decided.mosaic and min(case.observation.shape) < 2:
             raise InputError(f"{name} is too small to be a Bayer mosaic")
         if not (channels or decided.mosaic) and _has_own_numbers(decided):
-            raise InputError(f"{name} has one channel, so its noise takes one number")
+            raise InputError(f"{name} has one channel: give one number, not one for each channel")
         if decided.separate_channels and not channels:
             raise InputError(f"{name} has one channel, so --separate-channels does not apply")
 
