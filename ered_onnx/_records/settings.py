@@ -28,7 +28,10 @@ _CHOICES = {
     "hot_pixels": choices.HOT_PIXELS,
     "microscope": choices.MICROSCOPES,
 }
-_SWITCHES = ("mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "volume")
+_SWITCHES = (
+    "mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "volume",
+    "coarse_to_fine",
+)  # fmt: skip
 # A number's type, and its least and greatest value.
 _RANGES: dict[str, tuple[type, float, float]] = {
     "noise": (float, 0, 1e12),
@@ -57,6 +60,7 @@ _FOR_TASKS = {
 }
 _FOR_METHODS = {
     "quality": ("fast",),
+    "coarse_to_fine": ("fast",),
     "step": _GRADIENT,
     "decay": _GRADIENT,
     "preset": _GRADIENT,
@@ -149,6 +153,8 @@ class Settings:
     method: str = "fast"
     #: "default", "draft" or "best".
     quality: str | None = None
+    #: Whether the early stages of a deconvolution run at half size.
+    coarse_to_fine: bool | None = None
     transform: str | Transform | None = None
     #: The paper's values for "gs-drunet", "drunet", "dncnn" or "gs-sar".
     preset: str | None = None

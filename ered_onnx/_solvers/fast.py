@@ -27,15 +27,17 @@ def fast(
     transform: Transform,
     stages: Iterable[Stage],
     rng: np.random.Generator,
+    start: Tensor = None,
 ) -> Iterator[Tensor]:
-    """Yield the denoised iterate of each stage."""
+    """Yield the denoised iterate of each stage. `start` is an estimate to go on from, if any."""
     noisy = denoised = None
     for stage in stages:
         if denoised is None:
-            noisy = data.first_guess(*stage.penalty)
+            numbers = stage.penalty
+            noisy = data.first_guess(*numbers) if start is None else data.prox(start, *numbers)
             chosen = draws(transform, noisy.shape, stage.sigma, rng)
         else:
             noisy, denoised = data_step(data, stage, noisy, denoised), None
-        g = next(chosen)
+        g, noisy = next(chosen), noisy[stage.window]
         denoised = transform.adjoint(denoise(transform.apply(noisy, g), stage.sigma), g)
         yield denoised

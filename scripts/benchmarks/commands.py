@@ -1,6 +1,6 @@
 """Time whole commands, from file to file and with no numbers given, in turns with another release.
 
-    git worktree add ../release c0f260f
+    git worktree add ../release 4f6820b
     python scripts/benchmarks/commands.py --data DATA --old ../release
 
 Each release first runs the command on a small image, which fills its caches. Times are
@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 
 import click
@@ -22,6 +23,7 @@ import protocols
 from size import LAUNCHER, mosaic
 
 import ered_onnx
+from ered_onnx._physics.kernels import disk, normalised
 from ered_onnx._types import Array
 
 THIS = Path(__file__).resolve().parents[2]
@@ -38,6 +40,10 @@ class Row:
     #: Whether the blur acts on linear light, and whether the command is given its PSF.
     linear: bool = False
     given: bool = False
+    #: Whether the scene is a camera's own pixels, and not reduced photographs.
+    camera: bool = False
+    #: The radius of a disk that blurs it, in place of a shake.
+    defocus: float = 0
 
 
 ROWS = {
@@ -47,8 +53,22 @@ ROWS = {
     "srgb": Row("a given PSF behind sRGB, 1200×900", "deblur", (900, 1200), 2, True, True),
     "plain": Row("the same with no curve", "deblur", (900, 1200), 2, given=True),
     "upscale": Row("upscaling 1200×900 by 2", "sr", (1800, 2400), 1),
+    "camera-shake": Row("blind, 800×800: shake", "deblur", (800, 800), 2, True, camera=True),
+    "camera-defocus": Row("the same: defocus", "deblur", (800, 800), 2, True, False, True, 4),
+    "camera-large": Row("blind, 4000×3000", "deblur", (3000, 4000), 2, True, camera=True),
+    "camera-given": Row("a given PSF, 2000×1500", "deblur", (1500, 2000), 2, True, True, True),
+    "camera-upscale": Row("upscaling 1200×900 by 2", "sr", (1800, 2400), 1, camera=True),
     "denoise": Row("denoising 4000×3000, noise 25", "denoise", (3000, 4000), 25),
 }
+
+
+def camera_mosaic(data: Path, height: int, width: int) -> Array:
+    """Join the noiseless means of Nam's and PolyU's crops, in turns. They are only scored on."""
+    nam, polyu = (sorted((data / "real" / x).glob("*_mean.*")) for x in ("cc", "polyu"))
+    paths = cycle(path for pair in zip(cycle(nam), polyu) for path in pair)
+    rows = [[next(paths) for _ in range(width // 512 + 1)] for _ in range(height // 512 + 1)]
+    image = np.vstack([np.hstack([np.asarray(cv2.imread(str(x))) for x in row]) for row in rows])
+    return image[:height, :width, ::-1].astype(np.float32) / 255
 
 
 def observed(row: Row, clean: Array, kernel: Array) -> Array:
@@ -81,13 +101,22 @@ def measure(tree: Path, cache: Path, *arguments: object) -> tuple[float, float, 
     return time.perf_counter() - began, float(cpu), int(peak) / 2**20
 
 
-def compare(row: Row, trees: list[Path], data: Path, folder: Path, rounds: int) -> str:
-    clean, kernel = mosaic(data, *row.sides), protocols.deblurring_kernels(data)[0]
+def compare(
+    row: Row, trees: list[Path], data: Path, folder: Path, rounds: int, precision: str
+) -> str:
+    clean = (camera_mosaic if row.camera else mosaic)(data, *row.sides)
+    kernel = normalised(disk(row.defocus)) if row.defocus else protocols.deblurring_kernels(data)[0]
     seen = observed(row, clean, kernel)[..., ::-1]
     cv2.imwrite(str(folder / "seen.png"), seen)
     cv2.imwrite(str(folder / "small.png"), seen[:200, :200])
     np.save(folder / "psf.npy", kernel)
-    options = ["--task", row.task, *["--kernel", folder / "psf.npy"] * row.given]
+    options = [
+        "--task",
+        row.task,
+        *["--kernel", folder / "psf.npy"] * row.given,
+        "--precision",
+        precision,
+    ]
 
     def turn(name: str) -> list[tuple[float, float, float]]:
         return [
@@ -108,12 +137,13 @@ def compare(row: Row, trees: list[Path], data: Path, folder: Path, rounds: int) 
 @click.option("--old", type=click.Path(exists=True, path_type=Path), help="Its source folder.")
 @click.option("--only", type=click.Choice(list(ROWS)), multiple=True, help="A row. Repeatable.")
 @click.option("--rounds", type=click.IntRange(1), default=3, show_default=True)
-def main(data: Path, old: Path | None, only: tuple[str, ...], rounds: int) -> None:
+@click.option("--precision", type=click.Choice(["auto", "full"]), default="auto")
+def main(data: Path, old: Path | None, only: tuple[str, ...], rounds: int, precision: str) -> None:
     trees = [old.resolve(), THIS] if old else [THIS]
     click.echo("| | seconds | speed | CPU seconds | peak GiB | dB |\n" + "|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
         for name in only or ROWS:
-            click.echo(compare(ROWS[name], trees, data, Path(folder), rounds))
+            click.echo(compare(ROWS[name], trees, data, Path(folder), rounds, precision))
 
 
 if __name__ == "__main__":
