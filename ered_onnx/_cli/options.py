@@ -243,9 +243,6 @@ GROUPS = {
             choices.QUALITIES,
             help="A draft is quicker, and best takes several times as long.",
         ),
-        _switch(
-            "coarse-to-fine", "Whether early steps run at half size.", "for large, soft images"
-        ),
         click.option("--reference", type=_PATH, help="The clean image, or a folder, to score by."),
         click.option(
             "--report", type=_PATH, metavar="FILE.json", help="Write a record of the run."

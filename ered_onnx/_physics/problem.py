@@ -2,9 +2,7 @@
 
 from ered_onnx._physics.data_term import DataTerm
 from ered_onnx._physics.linear import ProximalData
-from ered_onnx._physics.samples import Samples
 from ered_onnx._physics.steps import Steps
-from ered_onnx._types import Array
 
 
 class Problem(DataTerm):
@@ -13,7 +11,3 @@ class Problem(DataTerm):
     def steps(self) -> ProximalData:
         """Return the data steps for one run of `fast`."""
         return self.least_squares() if self.direct and not self.pointwise else Steps(self)
-
-    def in_one_piece(self) -> tuple[Samples, Array]:
-        """Return the samples and the guess that describe the problem, for posing it anew."""
-        return self.samples, self.guess

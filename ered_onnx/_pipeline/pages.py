@@ -195,8 +195,6 @@ class _TiledPage:
         network = self._prior.network
         notes = (*self._prior.notes, *notes_of(plan, totals))
         second = self._prior.second if plan.decided.polished else None
-        if (stages := plan.decided.stages) and stages[0].model != plan.decided.model:
-            second = self._prior.network_named(stages[0].model)
         return Run(
             settings=used_settings(plan.decided),
             estimated=estimated_settings(plan.decided),

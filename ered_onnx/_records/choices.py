@@ -17,7 +17,7 @@ class TaskOptions(NamedTuple):
 _LEVELS = ("noise", "likelihood", "black", "white")
 _READING = ("nodata", "hot_pixels", "linear", "mosaic", "separate_channels")
 _IMAGE = (*_LEVELS, *_READING, "noise_model", "gain", "offset", "read_noise")
-_BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve", "clipping", "coarse_to_fine")
+_BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve", "clipping")
 
 _VOLUME = ("volume", "voxel_size")
 #: The settings that only a volume takes, and those that have a value for each of its channels.

@@ -9,7 +9,6 @@ from ered_onnx._measures.overlays import Box
 from ered_onnx._notes import Note
 from ered_onnx._physics.psf import Psf
 from ered_onnx._physics.whitening import CameraNoise
-from ered_onnx._records.calls import Call
 from ered_onnx._records.choices import TASK_OPTIONS
 
 #: Where an entry came from. A default follows from the task and the other entries.
@@ -116,10 +115,7 @@ class Decisions:
     quality: str | None = None
     transform: Any = None
     preset: str | None = None
-    coarse_to_fine: bool = False
     iterations: int | None = None
-    #: Each call of a deconvolution that follows a fitted schedule.
-    stages: tuple[Call, ...] = ()
     #: If above 0, `fast` repeats a stage until its change is this small, as a share of its σ.
     tolerance: float = 0.0
     #: Whether a step with the prior's second model follows the iterations.
@@ -200,5 +196,5 @@ INSTRUMENT = {
 #: The entries that mean something only for the record's method.
 METHOD = (
     "method", "quality", "transform", "preset", "iterations", "step", "decay", "lambda_", "sigma",
-    "final_lambda", "final_sigma", "coarse_to_fine",
+    "final_lambda", "final_sigma",
 )  # fmt: skip

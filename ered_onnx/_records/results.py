@@ -61,7 +61,7 @@ class Run:
     model: str
     model_sha256: str
     provider: str
-    #: The same of a model that polished a despeckling, or made a deconvolution's early calls.
+    #: The same of the model that polished a despeckling, if one did.
     second_model: str
     second_model_sha256: str
     steps: tuple[Step, ...]

@@ -28,10 +28,7 @@ _CHOICES = {
     "hot_pixels": choices.HOT_PIXELS,
     "microscope": choices.MICROSCOPES,
 }
-_SWITCHES = (
-    "mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "volume",
-    "coarse_to_fine",
-)  # fmt: skip
+_SWITCHES = ("mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "volume")
 # A number's type, and its least and greatest value.
 _RANGES: dict[str, tuple[type, float, float]] = {
     "noise": (float, 0, 1e12),
@@ -60,7 +57,6 @@ _FOR_TASKS = {
 }
 _FOR_METHODS = {
     "quality": ("fast",),
-    "coarse_to_fine": ("fast",),
     "step": _GRADIENT,
     "decay": _GRADIENT,
     "preset": _GRADIENT,
@@ -153,8 +149,6 @@ class Settings:
     method: str = "fast"
     #: "default", "draft" or "best".
     quality: str | None = None
-    #: Whether the early stages of a deconvolution run at half size.
-    coarse_to_fine: bool | None = None
     transform: str | Transform | None = None
     #: The paper's values for "gs-drunet", "drunet", "dncnn" or "gs-sar".
     preset: str | None = None

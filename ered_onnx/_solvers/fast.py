@@ -27,17 +27,15 @@ def fast(
     transform: Transform,
     stages: Iterable[Stage],
     rng: np.random.Generator,
-    start: Tensor = None,
 ) -> Iterator[Tensor]:
-    """Yield the denoised iterate of each stage. `start` is an estimate to go on from, if any."""
+    """Yield the denoised iterate of each stage."""
     noisy = denoised = None
     for stage in stages:
         if denoised is None:
-            numbers = stage.penalty
-            noisy = data.first_guess(*numbers) if start is None else data.prox(start, *numbers)
+            noisy = data.first_guess(*stage.penalty)
             chosen = draws(transform, noisy.shape, stage.sigma, rng)
         else:
             noisy, denoised = data_step(data, stage, noisy, denoised), None
-        g, noisy = next(chosen), noisy[stage.window]
+        g = next(chosen)
         denoised = transform.adjoint(denoise(transform.apply(noisy, g), stage.sigma), g)
         yield denoised

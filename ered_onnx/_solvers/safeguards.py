@@ -78,10 +78,3 @@ def at_any_range(denoise: Denoise) -> Denoise:
         return image + (denoise(seen, sigma) - seen) * np.maximum(1 - 3 * kept, 0)
 
     return call
-
-
-def dimmed(denoise: Denoise, headroom: float) -> Denoise:
-    """Return the denoiser for images up to `headroom`, since a network clips what passes white."""
-    if headroom == 1:
-        return denoise
-    return lambda image, sigma: denoise(image / headroom, sigma / headroom) * headroom

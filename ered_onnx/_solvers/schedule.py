@@ -6,16 +6,15 @@ features gives five numbers a step. The runtime, the fitting and the bundle all 
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache
 from importlib.resources import files
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ered_onnx._arrays import NUMPY, Arrays, Tensor
 from ered_onnx._physics.blur import fourier
-from ered_onnx._physics.blur.halving import halved_kernel
 from ered_onnx._physics.blur.operator import grey
 from ered_onnx._types import Array
 from ered_onnx.errors import ModelError
@@ -49,16 +48,10 @@ class Stage:
     smoothness: Tensor = 0.0
     chroma: Tensor = 1.0
     memory: Tensor = 0.0
-    #: The part of the image that is denoised. Only the last stage may leave some out.
-    window: Any = ...
 
     @property
     def penalty(self) -> tuple[Tensor, Tensor, Tensor]:
         return self.weight, self.smoothness, self.chroma
-
-    def in_floats(self) -> "Stage":
-        """Return it with Python's floats, which widen no array."""
-        return Stage(*map(float, (self.sigma, *self.penalty, self.memory)))
 
 
 def features(xp: Arrays, noise: Tensor, kernel: Tensor = None, scale: int = 1) -> list[Tensor]:
@@ -167,31 +160,7 @@ def stages(table: Array, noise: float, kernel: Array | None = None, scale: int =
     A colour kernel counts as its channels' mean.
     """
     found = features(NUMPY, noise, None if kernel is None else grey(kernel), scale)
-    return [stage(NUMPY, row, found, noise).in_floats() for row in table]
-
-
-def coarse_stages(
-    xp: Arrays, table: Tensor, halved: int, noise: float, kernel: Array, scale: int
-) -> list[Stage]:
-    """Compute the stages of a table whose first `halved` rows are for the image at half size."""
-    kernel = grey(kernel)
-    # Averaging 2×2 samples halves their noise. An upscaling keeps its samples.
-    small = noise / 2 if scale == 1 else noise, halved_kernel(kernel, scale), max(scale // 2, 1)
-    problems = [small] * halved + [(noise, kernel, scale)] * (len(table) - halved)
-    return [
-        stage(xp, row, features(NUMPY, *problem), problem[0])
-        for row, problem in zip(table, problems, strict=True)
-    ]
-
-
-@cache
-def coarse_table(task: str, count: int) -> Array:
-    """Return the shipped models' table of `count` stages, the first of which are at half size.
-
-    `scripts/training/fit_coarse_schedule.py` fits them.
-    """
-    text = files(__package__).joinpath("coarse_schedule.json").read_text()
-    return Schedule.from_json(text).tables[f"{task}/{count}"]
+    return [Stage(*map(float, astuple(stage(NUMPY, row, found, noise)))) for row in table]
 
 
 @cache

@@ -93,15 +93,12 @@ def fitted_calls(case: Case, usual: int | None = None) -> dict[str, Any]:
     return {"quality": quality, "iterations": len(fitted_table(decided, prior_of(case)))}
 
 
-def int8_from(case: Case, model: str = "") -> tuple[float | None, float | None]:
-    """Return the σ from which noise hides int8's rounding, in the early calls and in the last.
-
-    `model` names a shipped one, if it is not the run's own.
-    """
+def int8_from(case: Case) -> tuple[float | None, float | None]:
+    """Return the σ from which noise hides int8's rounding, in the early calls and in the last."""
     decided, prior = case.decided, prior_of(case)
     if not prior.network or decided.precision == "full":
         return None, None
-    early, draft, last = prior.network_named(model).int8_from
+    early, draft, last = prior.network.int8_from
     if decided.quality == "draft":
         early = last = draft
     elif decided.quality == "best":

@@ -162,15 +162,11 @@ def _iterates(
     return ered(problem, denoise, transform, moves, rng)
 
 
-def suits_int8(plan: Plan, observed: Array) -> bool:
-    """Tell whether a tile's values lie near enough to black and white that int8 clips none."""
-    above = 0 if plan.decided.linear else observed.max() - 1
-    return bool(max(above, -observed.min()) <= 0.25 + 5 * plan.noise)
-
-
 def partly_quantised(prior: Prior, plan: Plan, observed: Array, last_sigma: float) -> Denoise:
     """Return the denoiser, which runs in int8 where the record and the tile's values allow it."""
-    if not suits_int8(plan, observed):
+    # int8 is calibrated for images between black and white, and would clip any other.
+    above = 0 if plan.decided.linear else observed.max() - 1
+    if not prior.network or max(above, -observed.min()) > 0.25 + 5 * plan.noise:
         return prior.denoise_image
     early, last = plan.decided.int8_from
 

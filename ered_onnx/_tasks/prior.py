@@ -104,33 +104,20 @@ class Prior:
             raise ModelError(f"the denoiser turned shape {image.shape} into {np.shape(result)}")
         return result
 
-    def network_named(self, model: str) -> Network:
-        """Return the shipped model of this name, or the run's own if that is all it may use."""
-        if isinstance(self.denoiser, Denoiser) and model in shipped_models():
-            return self.denoiser._network(model)
-        network = self.second or self.network
-        assert network
-        return network
-
-    def denoise(
-        self, image: Array, sigma: float, quantised: bool = False, model: str = ""
-    ) -> Array:
+    def denoise(self, image: Array, sigma: float, quantised: bool = False) -> Array:
         if self._wrapped is not None:
             return self._counted(self._wrapped, image, sigma)
-        network = self.network_named(model)
+        network = self.second or self.network
+        assert network
         if self.blind:
             return self._counted(partial(blind.denoise, network), image, sigma)
         return self._counted(network.denoise, image, sigma, quantised)
 
-    def denoise_image(
-        self, image: Array, sigma: float, quantised: bool = False, model: str = ""
-    ) -> Array:
+    def denoise_image(self, image: Array, sigma: float, quantised: bool = False) -> Array:
         """Denoise an image with black at 0 and white at 1, with the shipped models' safeguards."""
         sigma = sigma * self._sigma_factor
         if self.guarded:
-            return safely_on_host(
-                partial(self.denoise, quantised=quantised, model=model), image, sigma
-            )
+            return safely_on_host(partial(self.denoise, quantised=quantised), image, sigma)
         if self.in_colour and not self.network:
             return self.denoise(np.repeat(image[..., None], 3, 2), sigma).mean(2)
         return self.denoise(image, sigma, quantised)

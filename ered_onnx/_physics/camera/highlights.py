@@ -74,17 +74,6 @@ class HighlightProblem(Problem):
     def steps(self) -> "_WindowedSteps":
         return _WindowedSteps(self)
 
-    def in_one_piece(self) -> tuple[Samples, Array]:
-        """Return the samples and the guess, with what each window has made of its lamps."""
-        light, guess = self.samples.observed.copy(), self.guess.copy()
-        weights = np.ones_like(light) * (
-            1 if self.samples.weights is None else self.samples.weights
-        )
-        for window, _, own in self.parts:
-            light[window], guess[window] = own.samples.observed, own.guess
-            weights[window] = own.samples.weights
-        return replace(self.samples, observed=light, weights=weights), guess
-
     def frame(self, x: Array) -> Array:
         x = np.minimum(x, 1)
         for _, place, own in self.parts:

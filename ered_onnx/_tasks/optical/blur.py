@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
 from ered_onnx._grid import Grid
 from ered_onnx._physics import light, tone
 from ered_onnx._physics.blur.operator import Blur, inverse_reach
@@ -18,14 +19,13 @@ from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
 from ered_onnx._solvers import schedule
-from ered_onnx._solvers.safeguards import dimmed
-from ered_onnx._tasks.methods import Iterates, posed, solver
+from ered_onnx._tasks.method_rules import int8_from
+from ered_onnx._tasks.methods import Iterates, fitted_table, partly_quantised, posed, solver
 from ered_onnx._tasks.optical.camera import ceiling_of
 from ered_onnx._tasks.optical.pages import ImageCase
-from ered_onnx._tasks.optical.staged import staged
 from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.rules import fills
-from ered_onnx._types import Array
+from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError
 
 
@@ -52,6 +52,18 @@ def check_psf(case: ImageCase) -> None:
         raise InputError("a grid of PSFs is only for deblurring with open borders")
     height, width = case.observation.shape[:2]
     check_fit(decided.psf.kernel, (height * scale, width * scale), case.observation.name)
+
+
+@fills("int8_from")
+def precision(case: ImageCase) -> Decisions:
+    """Allow int8 in the stages of a fitted schedule whose noise hides its rounding."""
+    sigmas = int8_from(case) if case.decided.scheduled else (None, None)
+    return case.decided.settling("default", int8_from=sigmas)
+
+
+def usual_model(how: Settings | Decisions) -> str:
+    """Return the shipped model that was trained inside the solver, for this quality."""
+    return LARGE_PHOTO_NET if how.quality == "best" else PHOTO_NET
 
 
 def grid_of_pixels(kernel: Array, scale: int) -> Grid:
@@ -100,13 +112,23 @@ def iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> 
     """Start the method on a tile with one kernel, whose values are finite and have white at 1."""
     plan, decided = tile.plan, tile.plan.decided
     assert decided.psf
-    kind = (decided.scale or 1, tile.periodic, observed.dtype.name, tile.extent)
-    problem, headroom = _problem(
-        plan, Blur(decided.psf.kernel, observed.shape, *kind), observed, valid
-    )
+    kernel, scale, stages = decided.psf.kernel, decided.scale or 1, None
+    blur = Blur(kernel, observed.shape, scale, tile.periodic, observed.dtype.name, tile.extent)
+    problem, headroom = _problem(plan, blur, observed, valid)
+    denoise: Denoise = prior.denoise_image
     if decided.scheduled:
-        return staged(problem, headroom, tile, observed, prior)
-    return solver(problem, dimmed(prior.denoise_image, headroom), plan, None)
+        table = fitted_table(decided, prior)
+        table = schedule.for_photons(table) if decided.gain and scale == 1 else table
+        stages = schedule.stages(table, max(plan.noise, schedule.LEAST_NOISE), kernel, scale)
+        denoise = partly_quantised(prior, plan, observed, stages[-1].sigma / headroom)
+    if headroom > 1:
+        denoise = _dimmed(denoise, headroom)
+    return solver(problem, denoise, plan, stages)
+
+
+def _dimmed(denoise: Denoise, headroom: float) -> Denoise:
+    """Run the denoiser on the image divided by `headroom`, since a network clips above white."""
+    return lambda image, sigma: denoise(image / headroom, sigma / headroom) * headroom
 
 
 def observe(

@@ -5,17 +5,18 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import repeat
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from ered_onnx._notes import Note, coded
 from ered_onnx._physics.kernel_grid import blended
 from ered_onnx._physics.kernel_grid import parts as cells_in
 from ered_onnx._physics.psf import PsfGrid, psf_of
 from ered_onnx._records.decisions import Decisions
+from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
 from ered_onnx._tasks import method_rules
 from ered_onnx._tasks.methods import Iterates
-from ered_onnx._tasks.optical import blur, camera, levels, noise, parts, photons, recipes, solving
+from ered_onnx._tasks.optical import blur, camera, levels, noise, parts, photons, solving
 from ered_onnx._tasks.optical.overlays import likely_overlays, overlays
 from ered_onnx._tasks.optical.pages import ImageCase
 from ered_onnx._tasks.optical.planning import planner
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
 
 # An estimated kernel's error counts as noise: this multiple of the misfit that the judge expects.
 _MISFIT = 2.5
+# Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
+_WEAK_NOISE = 3
+_BLIND_CALLS = 3  # with an inexact PSF a fourth mostly gains under 0.05 dB, and 0.4 on text
 _SIZE_UNUSED = Note("option-unused", "the PSF is given, so --kernel-size has no effect")
 
 
@@ -107,6 +111,18 @@ def _blind_odds(case: ImageCase) -> float | None:
     return curve_odds(found.verdict)
 
 
+def _model(how: Settings | Decisions) -> str:
+    weak = how.noise is not None and how.noise < _WEAK_NOISE
+    return "" if weak and how.quality in (None, "default") else blur.usual_model(how)
+
+
+def _calls(case: ImageCase) -> dict[str, Any]:
+    decided = case.decided
+    blind = decided.quality in (None, "default") and decided.psf_error
+    fewer = blind and method_rules.prior_of(case).guarded
+    return method_rules.fitted_calls(case, _BLIND_CALLS if fewer else None)
+
+
 def _iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
     """Start the method. Under a grid of PSFs, each cell is restored with a margin, and blended."""
     plan = tile.plan
@@ -147,12 +163,15 @@ TASK = Task(
         camera.tone_curve(_blind_odds),
         noise.linear,
         camera.highlights,
-        *recipes.RULES,
+        method_rules.model,
+        method_rules.transform(),
+        method_rules.calls(_calls),
+        blur.precision,
         parts.parts,
     ),
     planner=planner,
     solve=partial(solving.solve, _iterates),
     context=blur.context,
-    model=recipes.model,
+    model=_model,
     degrade=partial(solving.degrade, partial(blur.observe, scale=1, usual=_no_kernel)),
 )

@@ -10,7 +10,7 @@ from ered_onnx._physics.psf import psf_of
 from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import method_rules
-from ered_onnx._tasks.optical import blur, camera, levels, noise, parts, photons, recipes, solving
+from ered_onnx._tasks.optical import blur, camera, levels, noise, parts, photons, solving
 from ered_onnx._tasks.optical.pages import ImageCase
 from ered_onnx._tasks.optical.planning import planner
 from ered_onnx._tasks.rules import fills, measurement
@@ -98,13 +98,16 @@ TASK = Task(
         camera.tone_curve(),
         noise.linear,
         camera.highlights,
-        *recipes.RULES,
+        method_rules.model,
+        method_rules.transform(),
+        method_rules.calls(method_rules.fitted_calls),
+        blur.precision,
         parts.parts,
     ),
     planner=planner,
     solve=partial(solving.solve, blur.iterates),
     context=blur.context,
-    model=recipes.model,
+    model=blur.usual_model,
     scale=_scale,
     degrade=partial(solving.degrade, _observe),
 )
