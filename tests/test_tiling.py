@@ -6,9 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from ered_onnx import degrade, psnr, restore
+from ered_onnx import Denoiser, degrade, psnr, restore
+from ered_onnx._engine.network import Network
 from ered_onnx._pipeline import tiling
 from ered_onnx._pipeline.tiling import spans
+from ered_onnx._tasks.optical import blur
 
 
 @given(
@@ -109,3 +111,17 @@ def test_rows_that_are_cut_for_memory_overlap_however_large_the_tile(monkeypatch
     result = restore(image, "denoise", noise=5, tile=1000, denoiser=smooth)
     assert result.tiles > 1
     np.testing.assert_allclose(result.image, smooth(image, 0), atol=1e-12)
+
+
+@pytest.mark.parametrize("transform", ["flip", "rotation"])
+def test_the_last_call_skips_the_overlap_and_changes_no_pixel(photo, monkeypatch, transform):
+
+    how = {"kernel": "line:15,0", "noise": 2}
+    seen, sizes, denoise = degrade(photo[100:141, :331], "deblur", **how), [], Network.denoise
+    how |= {"tile": 90, "quality": "draft", "transform": transform, "strength": 1.5}
+    how |= {"denoiser": Denoiser(precision="full"), "host_threads": 1, "tone_curve": "none"}
+    monkeypatch.setattr(Network, "denoise", lambda *x: sizes.append(x[1].size) or denoise(*x))
+    cut = restore(seen, "deblur", **how)
+    assert cut.tiles > 1 and sum(sizes[1::2]) < 0.9 * sum(sizes[::2])
+    monkeypatch.setattr(blur, "_needed_last", lambda *_: ())
+    np.testing.assert_allclose(cut.image, restore(seen, "deblur", **how).image, atol=1e-5)

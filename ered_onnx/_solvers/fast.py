@@ -37,5 +37,8 @@ def fast(
         else:
             noisy, denoised = data_step(data, stage, noisy, denoised), None
         g = next(chosen)
-        denoised = transform.adjoint(denoise(transform.apply(noisy, g), stage.sigma), g)
+        part = noisy[stage.window] if stage.window else noisy
+        denoised = transform.adjoint(denoise(transform.apply(part, g), stage.sigma), g)
+        if stage.window:
+            noisy[stage.window], denoised = denoised, noisy
         yield denoised

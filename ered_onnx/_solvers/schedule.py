@@ -6,7 +6,7 @@ features gives five numbers a step. The runtime, the fitting and the bundle all 
 
 import json
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from typing import Self
@@ -48,6 +48,8 @@ class Stage:
     smoothness: Tensor = 0.0
     chroma: Tensor = 1.0
     memory: Tensor = 0.0
+    #: If not empty, the only part of the image that is denoised. It is for the last stage alone.
+    window: tuple[slice, ...] = ()
 
     @property
     def penalty(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -160,7 +162,8 @@ def stages(table: Array, noise: float, kernel: Array | None = None, scale: int =
     A colour kernel counts as its channels' mean.
     """
     found = features(NUMPY, noise, None if kernel is None else grey(kernel), scale)
-    return [Stage(*map(float, astuple(stage(NUMPY, row, found, noise)))) for row in table]
+    each = (stage(NUMPY, row, found, noise) for row in table)
+    return [Stage(*map(float, (x.sigma, *x.penalty, x.memory))) for x in each]
 
 
 @cache

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from ered_onnx._engine.catalogue import LARGE_PHOTO_NET, PHOTO_NET
+from ered_onnx._engine.device import CPU
 from ered_onnx._grid import Grid
 from ered_onnx._physics import light, tone
 from ered_onnx._physics.blur.operator import Blur, inverse_reach
@@ -27,6 +29,9 @@ from ered_onnx._tasks.prior import Prior
 from ered_onnx._tasks.rules import fills
 from ered_onnx._types import Array, Denoise
 from ered_onnx.errors import InputError
+from ered_onnx.transforms import named
+
+_AFTER_DENOISING = 10  # pixels that the safeguard and --strength look around the network's result
 
 
 def check_fit(kernel: Array, shape: tuple[int, ...], name: str) -> None:
@@ -108,6 +113,26 @@ def _problem(plan: Plan, blur: Blur, observed: Array, valid: Array | None) -> tu
     return posed(plan, blur, observed, valid, radius, clipped), 1
 
 
+def _needed_last(tile: Tile, blur: Blur, prior: Prior) -> tuple[slice, ...]:
+    """Return the part of x that the last call must see to make the tile's core, or () for all.
+
+    The rest of the overlap is there for the PSF's ringing, which only the data steps spread.
+    """
+    decided, window, multiple = tile.plan.decided, [], prior.info.size_multiple
+    # A device keeps to one shape. Linear data gets its light back from all around, and the
+    # endless families of transformations mix the whole window.
+    on_cpu = prior.guarded and prior.network and prior.network.provider == CPU
+    if not (on_cpu and named(decided.transform).elements) or decided.linear:
+        return ()
+    radius = prior.info.receptive_field // 2 + _AFTER_DENOISING
+    for core, reach, side in zip(tile.core(), blur.reach, blur.shape, strict=True):
+        # Whole blocks of the network go from each end, so it meets the rest as it would have.
+        spare = (reach + core.start, side - reach - core.stop)
+        before, after = (max(x - radius, 0) // multiple * multiple for x in spare)
+        window.append(slice(before, side - after))
+    return () if window == [slice(0, side) for side in blur.shape] else tuple(window)
+
+
 def iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
     """Start the method on a tile with one kernel, whose values are finite and have white at 1."""
     plan, decided = tile.plan, tile.plan.decided
@@ -120,6 +145,8 @@ def iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> 
         table = fitted_table(decided, prior)
         table = schedule.for_photons(table) if decided.gain and scale == 1 else table
         stages = schedule.stages(table, max(plan.noise, schedule.LEAST_NOISE), kernel, scale)
+        if observed.shape[:2] == tile.values.shape[:2]:  # and not one cell of a grid of PSFs
+            stages[-1] = replace(stages[-1], window=_needed_last(tile, blur, prior))
         denoise = partly_quantised(prior, plan, observed, stages[-1].sigma / headroom)
     if headroom > 1:
         denoise = _dimmed(denoise, headroom)
