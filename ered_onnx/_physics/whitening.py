@@ -25,8 +25,13 @@ MARGIN, REMOVED = 1.1, 0.94
 
 
 def to_opponent(image: Array) -> Array:
-    """Luma and two chromas, along the last axis. White noise keeps its level in each."""
+    """Turn RGB into luma and two chromas, in each of which white noise keeps its level."""
     return image @ _OPPONENT.T.astype(image.dtype)
+
+
+def from_opponent(image: Array) -> Array:
+    """Turn luma and two chromas, along the last axis, back into RGB."""
+    return image @ _OPPONENT.astype(image.dtype)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,11 @@ class CameraNoise:
     def level(self) -> float:
         """That of the luma's grain, 5 to 10 pixels across, in the image's usual tones."""
         return float(np.mean(self.luma[1:3]))
+
+    @property
+    def follows_tone(self) -> bool:
+        """Whether the level differs clearly between the tones, black and white aside."""
+        return max(self.curve[1:-1]) > 1.5 * min(self.curve[1:-1])
 
     def plus_white(self, luma: float, chroma: float) -> "CameraNoise":
         return replace(
@@ -75,7 +85,7 @@ def _filtered(image: Array, gains: Array) -> Array:
 
     planes = to_opponent(image) if image.ndim == 3 else image[..., None]
     planes = idctn(dctn(planes, axes=(0, 1)) * gains, axes=(0, 1))
-    return planes @ _OPPONENT.astype(planes.dtype) if image.ndim == 3 else planes[..., 0]
+    return from_opponent(planes) if image.ndim == 3 else planes[..., 0]
 
 
 def remove_camera_noise(image: Array, noise: CameraNoise, denoise: Denoise) -> Array:
