@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ered_onnx._measures.blanks import fills_a_region
 from ered_onnx._measures.defects import DefectTest, rough_noise
 from ered_onnx._measures.sample import Sample
 from ered_onnx._types import Array
@@ -19,6 +20,7 @@ _FENCE, _FENCE_IN_NOISE = 3.0, 42.0
 _BULK = 0.95  # the share of the values that such objects leave
 _SKY = 12.0  # times its noise, that the values of an empty sky may span
 _CELL = 8  # pixels. The cells that touch a bright object's are left out too, for its glow
+_DIM = 0.3  # of white: floats whose bulk stays under it may be a sky, and are no photograph
 _GAP = 10  # a value that is this many spans away from all others is a mark, not a measurement
 
 
@@ -49,11 +51,12 @@ def _observed(patches: Array) -> Array:
 
 
 def find_marker(sample: Sample, full_scale: float) -> float | None:
-    """A value that marks no-data without being declared, such as −9999 among reflectances."""
-    nominal = full_scale == 1 and sample.lowest >= -1 and sample.highest <= 2
-    if 1 < full_scale <= 255 or nominal:
+    """Find a value that marks nodata without being declared: one that is far from all others, as
+    −9999 is among reflectances, or one that fills a region with a clean edge, as 0 may in a sky."""
+    if 1 < full_scale <= 255:
         return None
-    for extreme in (sample.lowest, sample.highest):
+    nominal = full_scale == 1 and sample.lowest >= -1 and sample.highest <= 2
+    for extreme in () if nominal else (sample.lowest, sample.highest):
         marks = sample.patches == extreme
         touching = (marks[:, 1:] & marks[:, :-1]).any() or (
             marks[:, :, 1:] & marks[:, :, :-1]
@@ -65,11 +68,15 @@ def find_marker(sample: Sample, full_scale: float) -> float | None:
         far = max(low - extreme, extreme - high) > _GAP * (high - low)
         if far and len(np.unique(rest[:10_000])) > 8:
             return extreme
-    return None
+    values = _observed(sample.patches[:32, ::3, ::3])
+    if not values.size or (nominal and np.quantile(values, _BULK) > _DIM):
+        return None  # the black of a photograph's bars or frame is part of it
+    candidates = sorted({0.0, sample.lowest})
+    return next((x for x in candidates if fills_a_region(sample.patches, x)), None)
 
 
 def _near(marks: Array) -> Array:
-    """The pixels of N×h×w patches that are in a marked pixel's cell, or in a cell next to that."""
+    """Mark the pixels of N×h×w patches that lie in a marked pixel's cell, or in one next to it."""
     for axis in (1, 2):
         cells = np.logical_or.reduceat(marks, range(0, marks.shape[axis], _CELL), axis)
         cells = np.moveaxis(cells, axis, 0)
@@ -91,7 +98,7 @@ def bulk_extent(patches: Array, noise: float) -> Extent:
 
 
 def find_extent(sample: Sample, full_scale: float) -> Extent:
-    """Hot and dead pixels do not count, nor do small, bright objects or either tail."""
+    """Measure what the scene spans, without its defects, its small bright objects and its tails."""
     lowest, highest = sample.lowest * full_scale, sample.highest * full_scale
     few = _observed(sample.patches[:16, ::2, ::2])
     if few.size < 2:
@@ -129,7 +136,7 @@ def usual_white(peak: float, full_scale: float) -> float:
 def infer_levels(
     extent: Extent, full_scale: float, black: float | None, white: float | None
 ) -> tuple[float, float]:
-    """Black and white as stored. Those that are given stay."""
+    """Choose the stored values that stand for black and white, where they are not given."""
     if white is not None:
         offset = white / 2 < extent.low < white and extent.span < white / 4
         zero_based = white > 0 and extent.within(0, max(white, extent.high)) and not offset

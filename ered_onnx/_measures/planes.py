@@ -1,18 +1,27 @@
 """Whether an image is several images in one: stains as colours, or a Bayer mosaic's planes."""
 
+import math
+
 import numpy as np
 
 from ered_onnx._measures.noise_curve import estimate_noise_curve
 from ered_onnx._types import Array
 
-_UNLIKE = 1.5  # a ratio of two channels' noise variances that one denoising cannot serve
-_RELATED = 0.35  # the mean correlation of the channels' edges, which is near 0.9 in photographs
+# The mean correlation of the channels' edges is near 0.9 in photographs. Under the first of these
+# they are unrelated, and from the second on they are a photograph's.
+_RELATED = (0.35, 0.6)
+# At those two, the ratio of two channels' noise variances that one denoising cannot serve. Shot
+# noise makes a photograph's channels unlike too, but they gain more from being denoised together.
+_UNLIKE = (1.5, 6.0)
 _CELL, _WINDOW = 4, 32
 _PATTERNED = 40.0  # the power at a 2×2 pattern's frequency, over that at the frequencies around it
 
 
 def _edge_correlation(patches: Array, variances: Array) -> float:
-    """The mean over the pairs of channels. Noise of these variances is allowed for."""
+    """Measure how alike the channels' edges are, where they exceed noise of these variances.
+
+    It is the mean correlation over the pairs of channels, or NaN if there are too few such edges.
+    """
     count, rows, cols = len(patches), patches.shape[1] // _CELL, patches.shape[2] // _CELL
     cells = patches[:, : rows * _CELL, : cols * _CELL].reshape(count, rows, _CELL, cols, _CELL, 3)
     cells = cells.mean(2).mean(3)
@@ -22,7 +31,7 @@ def _edge_correlation(patches: Array, variances: Array) -> float:
     lengths = np.linalg.norm(edges, axis=1, keepdims=True)
     votes = (edges / np.maximum(lengths, 1))[lengths[:, 0] > 6]
     if len(votes) < 50:
-        return 1.0
+        return math.nan
     return float(np.corrcoef(np.r_[votes, -votes].T)[np.triu_indices(3, 1)].mean())
 
 
@@ -42,8 +51,9 @@ def are_separate(patches: Array) -> bool:
     expected = [shared.at(curve.median) if shared.grows else 1 for curve in clear]
     ratios = np.array([curve.usual for curve in clear]) / expected
     variances = np.array([(curve or shared).usual for curve in curves])
-    unlike = ratios.max() > _UNLIKE * ratios.min()
-    return bool(unlike or _edge_correlation(patches, variances) < _RELATED)
+    correlation = _edge_correlation(patches, variances)
+    needed = np.interp(np.nan_to_num(correlation), _RELATED, _UNLIKE)
+    return bool(ratios.max() > needed * ratios.min() or correlation < _RELATED[0])
 
 
 def is_mosaic(patches: Array) -> bool:
