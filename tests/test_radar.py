@@ -8,9 +8,10 @@ import rasterio
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from rasterio.transform import Affine
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from ered_onnx import Denoiser, InputError, degrade, psnr, restore, restore_file
+from ered_onnx._physics.speckle import log_threshold
 from ered_onnx._tasks.radar import rules
 
 SPECKLES = [(1, 0), (4, 0), (1, 0.46), (4, 0.6)]
@@ -248,3 +249,31 @@ def test_the_models_do_not_follow_the_default_for_images(fields):
     fast = restore(observed, "despeckle", **problem)
     slow = restore(observed, "despeckle", method="ered", iterations=2, **problem)
     assert fast.second_model == slow.model == "ffdnet-color.onnx"
+
+
+@pytest.mark.parametrize("looks", [1, 4.4, 50])
+@pytest.mark.parametrize("rate", [1e-5, 1e-7])
+def test_the_threshold_of_a_target_has_its_false_alarm_rate(looks, rate):
+    exact = stats.gamma.isf(rate, looks) / looks
+    assert 0 <= decibels(np.exp(log_threshold(looks, rate)) / exact) < 0.5
+
+
+@pytest.mark.parametrize(("looks", "level"), [(1, 16), (4, 9), (20, 5)])
+def test_a_boat_that_speckle_could_not_make_is_kept(looks, level):
+    observed = speckled(np.ones((96, 96)), looks)
+    boats = np.s_[12::24, 12::24]
+    observed[boats] = 10 ** (level / 10)
+    result = despeckled(observed, quality="draft")
+    assert decibels(result[boats]).min() > level - 1
+    near = np.zeros(result.shape, bool)
+    near[boats] = True
+    assert decibels(result[~ndimage.binary_dilation(near, iterations=4)]).max() < 3
+
+
+def test_dark_water_that_is_clipped_to_zero_is_not_nodata():
+    observed = 50 * speckled(np.ones((128, 128)), 1)
+    observed[64:] = (observed[64:] / 50 - 1.4).clip(0)
+    observed[:50, :12] = 0
+    result = despeckled(observed, quality="draft")
+    assert not result[:50, :12].any() and result[64:].min() > 0
+    assert abs(decibels(result[90:].mean() / observed[90:].mean())) < 0.5

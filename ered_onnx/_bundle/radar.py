@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from ered_onnx._bundle.arrays import reflected
+from ered_onnx._bundle.arrays import GraphArrays, reflected
 from ered_onnx._engine.graph import Value
 from ered_onnx._measures import sample
+from ered_onnx._physics.speckle import log_threshold
 from ered_onnx._tasks.radar import tile as radar
 
 
@@ -92,12 +93,14 @@ class RadarScene:
         level = _gaussian(self._filled, radar.RANGE_WIDTH, mirror=True)[0]
         return level - level.clip(-radar.IN_RANGE, radar.IN_RANGE)
 
-    def restored(self, logs: Value) -> Value:
+    def restored(self, logs: Value, looks: Value) -> Value:
         """From the solver's result to H×W in the input's units, with its targets and local mean."""
         logs = logs.reshape(1, 1, *logs.sides())
         total, share = (_smoothed(_cell_means(x)) for x in (logs, logs * 0 + 1))
         bright = _ramp_db(logs - _upsampled(total / share, logs), radar.BRIGHT_DB)
-        target = _ramp_db(self._logs - _ring_maximum(logs), radar.TARGET_DB)
+        xp = GraphArrays(logs.graph)
+        low, high = (log_threshold(looks, rate, xp) for rate in radar.FALSE_ALARMS)
+        target = ((self._logs - _ring_maximum(logs) - low) / (high - low)).clip(0, 1)
         target = target.at_least(self._targets.cast())
         logs = logs + target * (self._logs - logs)
         estimate, counted = logs.exp(), self._weights * (1 - target)

@@ -84,7 +84,7 @@ def at_strength(restored: Array, values: Array, plan: RadarPlan) -> Array:
 def _solve(tile: Tile, prior: Prior) -> Solving:
     plan, decided = tile.plan, tile.plan.decided
     assert isinstance(plan, RadarPlan)
-    radar = RadarTile(tile.values, plan.units, decided.centre)
+    radar = RadarTile(tile.values, plan.units, decided.centre, decided.looks or 1)
     if radar.logs is None:
         return Solving(tile.values, iter(()), lambda x: x)
 

@@ -66,7 +66,7 @@ class SeriesTile:
         return np.where(radar.holes, np.nan, finished), radar.target_share(logs) > 0.5
 
     def _despeckled(self, plan: Plan, intensity: Array) -> Array:
-        return self._solved(RadarTile(intensity, "intensity", 0), plan)[0]
+        return self._solved(RadarTile(intensity, "intensity", 0, plan.decided.looks or 1), plan)[0]
 
     def _despeckled_mean(self, intensity: Array, looks: Array, draft: bool) -> Array:
         """Despeckle the mean of the dates, whose ENL is `looks` at each pixel.
@@ -87,7 +87,9 @@ class SeriesTile:
     def iterates(self) -> Iterator[Array]:
         alone, dates = np.empty_like(self.start), []
         for index, plan in enumerate(self._plan.dates):
-            radar = RadarTile(self._values[index], plan.units, plan.decided.centre)
+            radar = RadarTile(
+                self._values[index], plan.units, plan.decided.centre, plan.decided.looks or 1
+            )
             logs, targets = self._solved(radar, plan)
             alone[index] = logs + (plan.decided.centre - self._plan.dates[index].decided.date_gain)
             self._holes[index] = radar.holes

@@ -5,16 +5,20 @@ import math
 import cv2
 import numpy as np
 
-from ered_onnx._physics.speckle import from_intensity, to_intensity
+from ered_onnx._measures.blanks import nodata_among
+from ered_onnx._physics.speckle import from_intensity, log_threshold, to_intensity
 from ered_onnx._records.observation import filled
-from ered_onnx._tasks.radar.local import ramp
+from ered_onnx._tasks.radar.local import DETAIL, NEAR, ramp, smooth
 from ered_onnx._types import Array
 
-# Equal values up to zero that fill one of these shapes are a nodata border, not dark backscatter.
-_BLANK_SHAPES = ((5, 5), (1, 25), (25, 1))
-# A pixel's ring is the outline of a square of side RING around it. From the first of TARGET_DB
-# above its restored ring it keeps some of its observed value, and from the second all of it.
-TARGET_DB, RING = (17.0, 23.0), 7
+# A pixel's ring is the outline of a square of this side around it.
+RING = 7
+# A pixel keeps some of its observed value once speckle would put it so far above its restored ring
+# with less than the first of these probabilities, and all of it below the second.
+FALSE_ALARMS = (1e-5, 1e-7)
+# Clipping widens the speckle that is left, by up to this in logarithms. Between these two
+# shares of clipped pixels, they come to be filled from further away.
+_WIDER_WHEN_FADED, _MOSTLY_FADED = 3.0, (0.15, 0.5)
 # A pixel that is this far above the maximum of its observed ring is hidden from the solver.
 HIDDEN_DB = 18.0
 # A pixel is clipped at this depth below its ring's mean. Resampled scenes have deeper fades, which
@@ -35,19 +39,6 @@ LEVEL_PRIOR, LEVEL_GAINS = 1e-6, (0.05, 4.0)
 # scene is compared with that range after a Gaussian blur of this width.
 IN_RANGE, RANGE_WIDTH = 2.5, 6
 OUTLINE = np.pad(np.zeros((RING - 2, RING - 2), np.uint8), 1, constant_values=1)
-
-
-def _blank(values: Array) -> Array:
-    """The mask of borders that are filled with zero or a negative value, for nodata."""
-    blank = np.zeros(values.shape, np.uint8)
-    for shape in _BLANK_SHAPES:
-        element = np.ones(shape, np.uint8)
-        if shape[0] <= values.shape[0] and shape[1] <= values.shape[1]:
-            top = cv2.dilate(values, element)
-            inside = (top <= 0) & (top == cv2.erode(values, element))
-            blank = np.maximum(blank, cv2.dilate(inside.view(np.uint8), element))
-    # The tips of a slanted border hold none of the shapes.
-    return (cv2.dilate(blank, np.ones((5, 5), np.uint8)) > 0) & (values <= 0)
 
 
 def _ring_maximum(logs: Array) -> Array:
@@ -84,8 +75,9 @@ class RadarTile:
     nodata filled in and point targets hidden. It is None if the whole tile is nodata.
     """
 
-    def __init__(self, values: Array, units: str, centre: float) -> None:
+    def __init__(self, values: Array, units: str, centre: float, looks: float) -> None:
         self._values, self._unit = values, math.exp(centre)
+        self._thresholds = [log_threshold(looks, rate) for rate in FALSE_ALARMS]
         self.logs: Array | None = None
         self.holes = ~np.isfinite(values)
         known = values[~self.holes] if self.holes.any() else values
@@ -98,7 +90,7 @@ class RadarTile:
         self.holes = ~np.isfinite(intensity)
         intensity[self.holes] = 0
         if (intensity <= 0).any():
-            self.holes |= _blank(intensity)
+            self.holes |= nodata_among(intensity, intensity <= 0, self.holes)
             intensity[self.holes] = 0
         positive = intensity > 0
         # In units of e^centre. It keeps the zeros and negative values, which count in means.
@@ -107,11 +99,16 @@ class RadarTile:
             self.holes[:] = True
             return
         logs = np.log(intensity, np.zeros_like(intensity), where=positive)
+        #: The share of the pixels around each that were clipped.
+        self._faded: Array = np.zeros((), np.float32)
         if not positive.all():
             logs = filled(logs, ~positive, mirror=True)
             # What noise removal took to zero or below was a deep fade of its surroundings.
             faded = ~positive & ~self.holes
-            logs[faded] = cv2.blur(logs, (5, 5))[faded] - 0.7
+            self._faded = cv2.blur(faded.astype(np.float32), (DETAIL, DETAIL))
+            # The fewer values are left, the further the mean must reach.
+            near, far = cv2.blur(logs, (NEAR, NEAR)) - 0.7, smooth(logs, 2 * NEAR - 1)
+            logs[faded] = (near + ramp(self._faded, _MOSTLY_FADED) * (far - near))[faded]
         self._logs = self.logs = logs
         height = logs - _ring_maximum(logs)
         self._hidden = height > HIDDEN_DB * PER_DB
@@ -122,7 +119,8 @@ class RadarTile:
     def target_share(self, logs: Array) -> Array:
         """How far each pixel is a point target, 0 to 1, given the solver's log reflectivity."""
         height = self._logs - _ring_maximum(np.ascontiguousarray(logs, np.float32))
-        target = _ramp_db(height, TARGET_DB)
+        height -= _WIDER_WHEN_FADED * self._faded
+        target = ramp(height, (self._thresholds[0], self._thresholds[1]))
         target[self._hidden] = 1
         return target
 
