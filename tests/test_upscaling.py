@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from ered_onnx import Denoiser, Settings, degrade, psnr, restore
+from ered_onnx import Denoiser, Settings, degrade, psnr, restore, restore_file
 from ered_onnx._engine.catalogue import shipped_file
 from ered_onnx._files.kernels.writer import write_kernel
 from ered_onnx._measures.reduction import MODEL, estimate_reduction
@@ -211,3 +211,27 @@ def test_only_a_soft_image_gets_a_note(scene):
     sharp, soft = (bicubic(x, 256) for x in (scene, cv2.GaussianBlur(scene, (0, 0), 1.6)))
     assert not planned(sharp).notes
     assert any("--kernel bicubic" in note for note in planned(soft).notes)
+
+
+@pytest.mark.parametrize("kind", ["mask", "sprite"])
+def test_exact_values_are_only_repeated(tmp_path, kind):
+    rng = np.random.default_rng(0)
+    image = gaussian_filter(rng.random((5, 40, 48)), (0, 3, 3)).argmax(0).astype(np.uint8)
+    if kind == "sprite":
+        alpha = np.uint8([0, 255, 255, 255, 255])
+        image = np.c_[rng.integers(0, 256, (5, 3), np.uint8), alpha][image]
+    Image.fromarray(image).save(tmp_path / "small.png")
+    files = tmp_path / "small.png", tmp_path / "large.png"
+    (run,) = restore_file(*files, "sr", scale=3).values()
+    np.testing.assert_array_equal(Image.open(files[1]), image.repeat(3, 0).repeat(3, 1))
+    assert (run.note_codes, run.calls) == (("exact-values",), 0)
+    assert restore_file(*files, "sr", exact_values=False, quality="draft")[""].calls
+
+
+def test_an_interlaced_frame_is_upscaled_from_one_field(photo):
+    clean = photo[70:198, 160:288]
+    frame, later = (degrade(x, "sr") for x in (clean, photo[70:198, 170:298]))
+    frame[1::2] = later[1::2]
+    one, both = (restore(frame, "sr", quality="draft", interlaced=x) for x in (None, False))
+    assert one.note_codes == ("interlaced",)
+    assert psnr(one.image, clean) > psnr(both.image, clean) + 6

@@ -30,7 +30,7 @@ def notes_of(plan: Plan, totals: Totals) -> tuple[Note, ...]:
         level = plan.grain / plan.decided.per_level
         text = (
             f"the result is close to the input, whose calmest parts vary by {level:.2g} levels: "
-            "if that is noise and not texture, give it as --noise"
+            "if that is noise and not texture, give it as --noise, or show it with --noise-region"
         )
         notes.append(Note("noise-left", text, doubt=True))
     return tuple(notes)

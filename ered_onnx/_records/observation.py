@@ -7,7 +7,10 @@ import numpy as np
 
 from ered_onnx._grid import Grid
 from ered_onnx._measures.defects import DefectTest
+from ered_onnx._measures.impulses import Impulses
+from ered_onnx._measures.interlacing import from_one_field
 from ered_onnx._measures.overlays import Box, covered
+from ered_onnx._measures.stripes import Stripes
 from ered_onnx._types import Array, Windowed
 
 if TYPE_CHECKING:
@@ -46,6 +49,8 @@ class Observation:
     channel: tuple[int, ...] = ()
     #: Whether the file says that they are. Otherwise their content must show it.
     stacked: bool = False
+    #: Whether it is one plane of a mosaic, and so has every second row and column of the file.
+    halved: bool = False
 
     #: On the scale of `values`.
     black: float = 0.0
@@ -57,6 +62,10 @@ class Observation:
     defect_test: DefectTest | None = None
     #: Bars and captions in the whole image. They count as holes, and come back as they were.
     overlays: tuple[Box, ...] = ()
+    #: What `mended` takes out.
+    impulses: Impulses | None = None
+    stripes: Stripes | None = None
+    interlaced: bool = False
     grid: Grid = field(default_factory=Grid)
 
     @property
@@ -91,7 +100,29 @@ class Observation:
             marker=None if isinstance(nodata, str) else nodata / scale,
             defect_test=decided.defect_test,
             overlays=decided.overlay_boxes,
+            impulses=decided.impulses,
+            interlaced=decided.interlaced,
         )
+
+    def mended(self, window: Array, top: int = 0, left: int = 0) -> Array:
+        """Take the impulses, stripes and combs out of a finite window at this place, which has
+        black at 0 and white at 1."""
+        if self.impulses:
+            window = self.impulses.mended(window)[0]
+        if self.stripes:
+            window = self.stripes.removed(window, top, left)
+        return from_one_field(window, top) if self.interlaced else window
+
+    def mended_window(self, rows: slice, cols: slice) -> Array:
+        """Read a window as a solver sees it once it is mended, with NaN where it is not valid."""
+        window = self[rows, cols]
+        if not (self.impulses or self.stripes or self.interlaced):
+            return window
+        if (holes := holes_of(window)).all():
+            return window
+        whole = filled(window, holes, True) if holes.any() else window
+        mended = self.mended(whole, rows.start or 0, cols.start or 0)
+        return np.where(np.isnan(window), window, mended)
 
     def holding(self, values: Array) -> "Observation":
         """A copy that holds these `values`, such as a window that has been read."""

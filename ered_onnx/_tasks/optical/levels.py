@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ered_onnx._measures import levels
 from ered_onnx._measures.defects import DefectTest, rough_noise
 from ered_onnx._measures.noise_level import NoiseReading
@@ -20,6 +22,7 @@ LARGEST = 1e15  # beyond it, squares overflow single precision
 #: In a sharp image, a glint or a dot may differ from its surroundings by this share of white.
 SHARP_DETAIL = 0.4
 FAR_ABOVE = 2.5  # times white, which neither noise nor ringing takes a photograph to
+_SOME = 96  # patches
 _AGREED = 1.4  # the factor within which a given noise level is the measured one
 
 
@@ -43,7 +46,7 @@ def appearance(case: ImageCase) -> Appearance:
     """Measure an image whose levels have been decided."""
     image = case.observation.read_as(case.decided.only(("nodata", "black", "white", "grey")))
     sample = case.survey.sample
-    patches = sample.patches[varies(sample.patches)] if image.marker else sample.patches
+    patches = sample.patches[varies(sample.patches)] if image.marker is not None else sample.patches
     peak = (sample.highest - image.black) / (image.white - image.black)
     noise = rough_noise(image.screened(patches[:16])[0])
     sparse = levels.is_sparse(image.normalised(patches[:32]), noise, peak)
@@ -68,7 +71,8 @@ def looks_linear(case: ImageCase) -> bool:
 def defect_test(case: ImageCase, least: float = SHARP_DETAIL) -> DefectTest | None:
     """Return the test for pixels that stand out by `least` of white, and by more than the noise."""
     decided = case.decided
-    if decided.origins.get("hot_pixels") == "user" and decided.hot_pixels == "off":
+    off = decided.origins.get("hot_pixels") == "user" and decided.hot_pixels == "off"
+    if off or decided.impulses:  # whose filling takes in any defects
         return None
     assert decided.white is not None and decided.black is not None
     gain = decided.gain / (decided.white - decided.black) if isinstance(decided.gain, float) else 0
@@ -83,7 +87,18 @@ def screened(case: ImageCase) -> Observation:
 @measurement
 def valid_patches(case: ImageCase) -> Array:
     """Return N×h×w[×3] patches of valid pixels, with black at 0 and white at 1."""
-    return without_holes(screened(case).screened(appearance(case).sample)[0])
+    patches = without_holes(screened(case).screened(appearance(case).sample)[0])
+    image = case.observation.read_as(case.decided)
+    if len(patches) and (image.impulses or image.interlaced):
+        return np.array([image.mended(patch) for patch in patches])
+    return patches
+
+
+@measurement
+def unscreened_patches(case: ImageCase) -> Array:
+    """Return some such patches with their defects, impulses and combs still in them."""
+    seen = appearance(case)
+    return without_holes(seen.image.screened(seen.sample[:_SOME])[0])
 
 
 def less_glare(case: ImageCase, patches: Array) -> Array:
@@ -102,12 +117,12 @@ def stored_form(case: ImageCase) -> Decisions:
 
 @fills("nodata")
 def nodata(case: ImageCase) -> Decisions:
-    """Take a value that lies far from all others for a mark of nodata."""
+    """Take a value for a mark of nodata if it is far from all others, or ends at a clean edge."""
     marker, scale = case.survey.marker, case.observation.full_scale
     if marker is None:
         return case.decided.settling("estimate", nodata="none")
     value = marker if scale == 1 else float(round(marker * scale))
-    text = f"taking {value:.9g} as nodata: it is far from all else (--nodata changes it)"
+    text = f"taking {value:.9g} as nodata: it stands apart from the scene (--nodata changes it)"
     return case.decided.settling("estimate", Note("nodata-marker", text), nodata=value)
 
 

@@ -35,7 +35,8 @@ def is_noise_open(case: ImageCase) -> bool:
     decided, image = case.decided, case.observation
     camera = image.tone and image.tone.camera and image.tone.curve != "linear"
     return (
-        all(map(decided.is_open, ("noise", "likelihood", "noise_model")))
+        all(map(decided.is_open, ("noise", "likelihood")))
+        and (decided.is_open("noise_model") or decided.noise_model == "spectrum")
         and decided.tone_curve in (None, "none")
         and (decided.is_open("linear") or decided.linear)
         and not (image.lossy or camera)

@@ -39,7 +39,7 @@ def solve(start: Start, tile: Tile, prior: Prior, mirrors_holes: bool = False) -
     observed = observation.uncovered(observed, tile.down.window, tile.across.window)
     invalid, grid = holes_of(observed), observation.grid
     gaps = grid.enlarge(holes) if holes.any() else None
-    if invalid.all() or (decided.declined and grid.scale == 1):
+    if invalid.all() or (decided.declined and (grid.scale == 1 or decided.exact_values)):
         return Solving(grid.enlarge(values), iter(()), lambda x: x, gaps)
     valid = kept = None
     if invalid.any():
@@ -63,7 +63,10 @@ def solve(start: Start, tile: Tile, prior: Prior, mirrors_holes: bool = False) -
     if decided.declined:
         return Solving(strength.resized(observed, grid), iter(()), result, gaps)
     totals = Totals(defects=int(defects[tile.core(1)].sum()))
-    return Solving(*start(tile, observed, valid, prior), result, gaps, lambda core: totals)
+    mended = observation.mended(observed, tile.down.window.start, tile.across.window.start)
+    if valid is not None and mended is not observed:
+        mended = filled(mended, invalid, mirrors_holes)
+    return Solving(*start(tile, mended, valid, prior), result, gaps, lambda core: totals)
 
 
 def _at_strength(x: Array, observed: Array, tile: Tile) -> Array:

@@ -1,21 +1,26 @@
 """Super-resolution: pixels 0, S, 2S… of the scene convolved with a kernel, plus noise."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 from ered_onnx._grid import Grid
+from ered_onnx._measures.palette import has_exact_values
 from ered_onnx._measures.reduction import LEAST_NOISE, Reduction, estimate_reduction
 from ered_onnx._notes import Note, coded
 from ered_onnx._physics import kernels
 from ered_onnx._physics.psf import psf_of
 from ered_onnx._records.decisions import Decisions
+from ered_onnx._records.observation import Observation
+from ered_onnx._records.plan import Plan
 from ered_onnx._records.settings import Settings
 from ered_onnx._tasks import method_rules
-from ered_onnx._tasks.optical import blur, camera, levels, noise, parts, photons, solving
+from ered_onnx._tasks.optical import artefacts, blur, camera, levels, noise, parts, photons, solving
 from ered_onnx._tasks.optical.pages import ImageCase
 from ered_onnx._tasks.optical.planning import planner
-from ered_onnx._tasks.rules import fills, measurement
+from ered_onnx._tasks.rules import Rule, fills, measurement
 from ered_onnx._tasks.task import Task
-from ered_onnx._types import Array
+from ered_onnx._types import Array, Denoise
 
 _USUAL_SCALE = 2
 # A kernel's peak times the scale squared, below which it is softer than any resizer's.
@@ -28,6 +33,11 @@ _SHARPENED = Note(
     "if the scene itself is soft, use --kernel bicubic",
     doubt=True,
 )
+_REPEATED = Note(
+    "exact-values",
+    "the image has a few exact values, as pixel art or a mask has, so each pixel is repeated "
+    "(--no-exact-values restores it as a photograph)",
+)
 
 
 def _scale(how: Settings | Decisions) -> int:
@@ -39,10 +49,30 @@ def scale(case: ImageCase) -> Decisions:
     return case.decided.settling("default", scale=_USUAL_SCALE)
 
 
+@fills("exact_values")
+def exact_values(case: ImageCase) -> Decisions:
+    """Recognise pixel art or a mask of labels, unless the user has described a blur or a noise."""
+    asked = case.asked
+    if asked.kernel is not None or asked.noise is not None or asked.gain or asked.likelihood:
+        return case.decided.settling("default", exact_values=False)
+    found = has_exact_values(levels.unscreened_patches(case))
+    return case.decided.settling("estimate", *[_REPEATED] * found, exact_values=found)
+
+
+@fills("declined")
+def declined(case: ImageCase) -> Decisions:
+    """Only resize an image whose values are exact, or if the user asks for no change."""
+    decided = case.decided
+    return decided.settling("default", declined=decided.exact_values or not decided.strength)
+
+
 @measurement
 def _reduction(case: ImageCase) -> Reduction | None:
     """Estimate how the image was made small, if its PSF is open and it shows enough of a scene."""
-    if not case.decided.is_open("psf") or levels.appearance(case).sparse:
+    decided = case.decided
+    # Rows that were interpolated would pass for a soft lens.
+    unlike = decided.exact_values or decided.interlaced
+    if not decided.is_open("psf") or unlike or levels.appearance(case).sparse:
         return None
     patches = levels.less_glare(case, levels.valid_patches(case))
     return estimate_reduction(patches, _scale(case.decided))
@@ -73,6 +103,18 @@ def _noise(case: ImageCase, patches: Array) -> noise.Noise:
     )
 
 
+def _planner(
+    rules: Sequence[Rule], pages: Sequence[Observation], asked: Settings, denoiser: Denoise
+) -> list[Plan]:
+    """Plan the pages, and have alpha follow the pixels that are only repeated."""
+    plans = planner(rules, pages, asked, denoiser)
+    for number, plan in enumerate(plans):
+        if plan.decided.exact_values:
+            grid = replace(Grid.enlarged(_scale(plan.decided)), blocky=True)
+            plans[number] = replace(plan, observation=replace(plan.observation, grid=grid))
+    return plans
+
+
 def _observe(clean: Array, settings: Settings) -> tuple[Array, Grid]:
     factor = _scale(settings)
     return blur.observe(clean, settings, factor, partial(kernels.bicubic, factor))
@@ -85,6 +127,9 @@ TASK = Task(
         levels.clipping,
         blur.boundary,
         scale,
+        exact_values,
+        artefacts.interlaced,
+        artefacts.impulses,
         parts.mosaic,
         parts.separate_channels,
         parts.check_parts(takes_mosaics=False),
@@ -92,7 +137,7 @@ TASK = Task(
         photons.photon_white,
         blur.check_psf,
         psf,
-        method_rules.declined_at_no_strength,
+        declined,
         noise.hot_pixels,
         noise.noise(_noise),
         camera.tone_curve(),
@@ -104,7 +149,7 @@ TASK = Task(
         blur.precision,
         parts.parts,
     ),
-    planner=planner,
+    planner=_planner,
     solve=partial(solving.solve, blur.iterates),
     context=blur.context,
     model=blur.usual_model,
