@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
@@ -111,6 +111,16 @@ def test_the_other_tasks_use_it(task):
 def test_texture_and_white_noise_get_no_spectrum(name, noise):
     found = decided(degrade(getattr(data, name)()[:192, :256] / 255, "denoise", noise=noise))
     assert (found["noise_model"], found["stripes"], found["impulses"]) == ("white", "none", None)
+
+
+@pytest.mark.parametrize(("size", "paper"), [(7, 0), (7, 250), (9, 0)])
+def test_dense_small_type_gets_no_spectrum(size, paper):
+    page, rng = Image.new("L", (256, 256), paper), np.random.default_rng(0)
+    for top in range(0, 256, size + 2):
+        line = "".join(rng.choice(list("abcdeeghiklmnoprstuw  "), 120))
+        ImageDraw.Draw(page).text((0, top), line, 255 - paper, ImageFont.load_default(size))
+    scan = (np.asarray(page) / 255 + grain(3, 0, (256, 256))).clip(0, 1)
+    assert decided(scan)["noise_spectrum"] is None
 
 
 @pytest.mark.parametrize("given", [{"noise": 5}, {"noise_model": "white"}])

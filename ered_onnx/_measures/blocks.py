@@ -63,14 +63,14 @@ def _mean(planes: Array) -> Array:
 
 
 def _slopes(planes: Array) -> tuple[Array, Array]:
-    """Down and across, less their means, so that shading does not count."""
+    """Return the slopes down and across, less their means, so that shading does not count."""
     down, across = np.diff(planes, axis=-2), np.diff(planes, axis=-1)
     down, across = down[..., 1:] + down[..., :-1], across[..., 1:, :] + across[..., :-1, :]
     return down - _mean(down)[..., None, None], across - _mean(across)[..., None, None]
 
 
 def _structure(down: Array, across: Array) -> list[Array]:
-    """Slopes of noise are even in size and in direction, and those of a scene are neither."""
+    """Measure how directed and how uneven the slopes are. Those of noise are neither."""
     power = down**2 + across**2 + 0.01
     total = _mean(power)
     direction = np.hypot(_mean(down**2 - across**2), 2 * _mean(down * across)) / total
@@ -78,7 +78,7 @@ def _structure(down: Array, across: Array) -> list[Array]:
 
 
 def describe(blocks: Array) -> Array:
-    """N×features, each of about unit size. The first are `tone_shares`, and the last marks grey."""
+    """Return N×features of about unit size. `tone_shares` come first, and the last marks grey."""
     levels = np.log(_powers(blocks, _BANDS + _FINE_SECTORS) + 0.05) / 2
     luma, chroma = levels[:, 0], levels[:, 1, : len(_BANDS)]
     sectors, middle = luma[:, len(_BANDS) :], luma[:, 1:4].mean(1)

@@ -35,7 +35,7 @@ class Outputs(NamedTuple):
 
 
 def network(features: Any, weights: Mapping[str, Any], xp: ModuleType = np) -> Outputs:
-    """`features` is images × blocks × features. `xp` is NumPy, or PyTorch for fitting."""
+    """Run the network on images × blocks × features. `xp` is NumPy, or PyTorch for fitting."""
 
     def layer(name: str, x: Any) -> Any:
         return x @ weights[name][:-1] + weights[name][-1]
@@ -68,7 +68,7 @@ class CameraEstimate:
 
 
 def estimate_camera_noise(patches: Array) -> CameraEstimate | None:
-    """`patches` is N×h×w[×3], with white at 1. None if they are too few or too small to judge."""
+    """Estimate from N×h×w[×3] patches with white at 1. None if they are too few or too small."""
     if not len(patches) or min(patches.shape[1:3]) < blocks.SIDE:
         return None
     drawn = blocks.draw_blocks(patches.clip(-2, 3), _MOST_BLOCKS)

@@ -15,7 +15,7 @@ _BLOCKS = 24_000
 
 
 def _blocks(patches: Array) -> Array:
-    """Overlapping blocks, one a row, as large as the number of them allows."""
+    """Draw overlapping blocks, one a row, as large as the number of them allows."""
     channels = patches[0, 0, 0].size
     side = 5 if channels == 3 else 7
     while side > 1 and (min(patches.shape[1:3]) < side or patches.size < 2 * side**4 * channels):
@@ -27,7 +27,8 @@ def _blocks(patches: Array) -> Array:
 
 
 def _floor_of(eigenvalues: Array) -> float:
-    """Noise alone scatters them evenly about its variance: drop the largest until they do."""
+    """Return the noise's variance: the mean of the eigenvalues, once the largest have been dropped
+    and the rest scatter evenly about it."""
     for count in range(len(eigenvalues), 1, -1):
         if eigenvalues[:count].mean() <= np.median(eigenvalues[:count]):
             return float(eigenvalues[:count].mean())
@@ -35,7 +36,7 @@ def _floor_of(eigenvalues: Array) -> float:
 
 
 def estimate_noise(patches: Array) -> float:
-    """The standard deviation, in the units of `patches`, N×h×w or N×h×w×3."""
+    """Estimate the standard deviation of white noise in N×h×w[×3] patches, in their units."""
     if not len(patches):
         return 0.0
     blocks = _blocks(patches)

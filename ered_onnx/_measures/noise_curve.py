@@ -133,7 +133,7 @@ def _needed(bins: _Bins, slope: float, intercept: float) -> float:
 def estimate_noise_curve(
     patches: Array, slope: float | None = None, linear: bool = False
 ) -> NoiseCurve | None:
-    """From N×h×w[×3] patches, or None if they are too few.
+    """Fit the variance against the brightness in N×h×w[×3] patches. None if they are too few.
 
     The `slope` may be known, and `linear` says that the values are proportional to light.
     """

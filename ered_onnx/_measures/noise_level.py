@@ -52,8 +52,11 @@ class NoiseReading:
         certainty: float | None = None,
         model: str | None = None,
     ) -> "NoiseReading":
-        """`kernel` is a blur to be undone. `certainty` is how probable a camera's noise must be in
-        an ordinary colour image; by default, nearly certain. `model` states the kind of noise."""
+        """Measure the noise of N×h×w[×3] patches with white at 1.
+
+        `kernel` is a blur to be undone. `certainty` is how probable a camera's noise must be in
+        an ordinary colour image; by default, nearly certain. `model` states the kind of noise.
+        """
         # Compression takes the noise out of the colours. In one plane, texture adds to it.
         white = 0.8 * estimate_noise(brightness(patches)) if lossy else estimate_noise(patches)
         misfit = 0 if kernel is None else estimate_misfit(patches, kernel)
@@ -90,7 +93,7 @@ class NoiseReading:
         return self.notes()
 
     def for_deconvolution(self, compression: float) -> float:
-        """Too much costs a little sharpness, and too little rings."""
+        """Return the level for a deblurring. Too much costs sharpness, and too little rings."""
         return max(self._with_misfit(compression), _GRAIN_SHARE * self.grain)
 
     def _with_misfit(self, compression: float) -> float:
@@ -104,5 +107,5 @@ class NoiseReading:
         return max(noise, least) + float(np.clip(3 * (misfit - 1.3 * noise), 0, 1.6 * misfit))
 
     def for_enlargement(self, level: float) -> float:
-        """`level` is that of any white noise or compression."""
+        """Return the level for an upscaling, given that of any white noise or compression."""
         return max(level, _GRAIN_SHARE * self.grain)

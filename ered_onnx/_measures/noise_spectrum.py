@@ -22,10 +22,14 @@ _FEWEST_WINDOWS = 24
 # A measured spectrum is smoothed until each of its values is a mean of about this many.
 _ENOUGH_VALUES = 40
 _STRONG = 6 / 255  # the level of a camera's noise that the network would not miss
+# Lettering passes for noise of at least this deviation, and has this share of bare paper.
+_INKED, _PAPER = 15 / 255, 0.28
+_PEAKS, _IN_PEAKS = 18, 0.65  # so many frequencies hold this share of a screen's power
 _FROM_CHROMA = 2.5  # in log odds
 _CERTAIN = (
     0.85  # the probability from which such noise counts. A mistake costs an image its texture
 )
+_VERY_STRONG, _VERY_CERTAIN = 30 / 255, 0.98  # a mistake about such noise costs it everything
 # A camera's model is kept, for its curve and its single call, unless the noise is this many times
 # as strong as it says, or differs between directions by this share of its level.
 _STRONGER, _DIRECTED = 1.2, 0.25
@@ -60,11 +64,29 @@ def _symmetric(power: Array) -> Array:
     return power
 
 
+def _is_lettering(windows: Array, power: Array) -> bool:
+    """Whether what passes for strong noise of this power is ink on paper.
+
+    Many of a window's values then lie together at one end of its range. So do those of a halftone
+    screen, but that has its power in a few peaks.
+    """
+    parts = np.sort(SHARES * power, None)
+    if parts.sum() < _INKED**2 or parts[-_PEAKS:].sum() > _IN_PEAKS * parts.sum():
+        return False
+    values = windows[:100].reshape(-1, SIDE**2)
+    low, high = np.quantile(values, (0.05, 0.95), axis=1, keepdims=True)
+    near = 0.3 * values.std(1, keepdims=True)
+    piled = np.maximum((values < low + near).mean(1), (values > high - near).mean(1))
+    return bool(np.median(piled) > _PAPER)
+
+
 def _plane_estimate(patches: Array, is_chroma: bool) -> tuple[float, Array] | None:
     """Run the network on N×h×w patches. Return the log odds of such noise, and its power."""
     windows = periodograms.draw_windows(patches)
     windows = windows[np.isfinite(windows).all((1, 2))]
-    blank = periodograms.has_blank(windows)
+    # Small type is as even as noise, but leaves whole lines of bare paper.
+    bare = [(np.ptp(windows, axis) == 0).any(1) for axis in (1, 2)]
+    blank = periodograms.has_blank(windows) | bare[0] | bare[1]
     if (~blank).sum() < 6:
         return None
     features, whole, calm = periodograms.describe(windows[~blank], float(blank.mean()), is_chroma)
@@ -72,7 +94,8 @@ def _plane_estimate(patches: Array, is_chroma: bool) -> tuple[float, Array] | No
     enough = (~blank).sum() >= _FEWEST_WINDOWS
     power = np.exp(calm + share[0].astype(float).clip(-30, 3))
     power[0, 0] = (power[0, 1] + power[1, 0]) / 2  # the windows have lost their means
-    return float(odds[0] if enough else min(odds[0], 0)), _symmetric(power)
+    credible = enough and not _is_lettering(windows[~blank], power)
+    return float(odds[0] if credible else min(odds[0], 0)), _symmetric(power)
 
 
 def estimate_spectrum(patches: Array) -> SpectrumEstimate | None:
@@ -146,7 +169,8 @@ def _is_explained(spectrum: NoiseSpectrum, camera: CameraNoise) -> bool:
 
 def sure_spectrum(found: SpectrumEstimate, camera: CameraNoise | None) -> NoiseSpectrum | None:
     """Return the spectrum, if the noise is surely neither white nor the `camera` noise found."""
-    if found.probability < _CERTAIN or is_flat(found.spectrum):
+    needed = _VERY_CERTAIN if found.spectrum.deviation > _VERY_STRONG else _CERTAIN
+    if found.probability < needed or is_flat(found.spectrum):
         return None
     return None if camera and _is_explained(found.spectrum, camera) else found.spectrum
 

@@ -32,7 +32,7 @@ def _session() -> Session:
 
 
 def estimate_reduction(patches: Array, scale: int) -> Reduction | None:
-    """From N×h×w[×3] finite patches of an image. None if they are too small, or blank."""
+    """Estimate the blur and noise of N×h×w[×3] finite patches. None if too small, or blank."""
     if min(patches.shape[1:3]) < LEAST_SIDE or not varies(patches).any():
         return None
     planes = np.moveaxis(patches.reshape(*patches.shape[:3], -1), 3, 1)

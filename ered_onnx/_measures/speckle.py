@@ -56,7 +56,10 @@ def _looks(variance: float) -> float:
 
 
 def _intensity_correlation(of_logs: float, looks: float) -> float:
-    """From that of the logarithms, by inverting cov(log I, log I′) = Σ ρᵏ B(k, L) / k."""
+    """Turn a correlation of logarithms into one of intensities.
+
+    It inverts cov(log I, log I′) = Σ ρᵏ B(k, L) / k.
+    """
     rho, k = np.linspace(0, 0.95, 96), np.arange(1, 200)
     covariance = (rho[:, None] ** k * special.beta(k, looks) / k).sum(1)
     found = float(np.interp(of_logs, covariance / special.polygamma(1, looks), rho))
@@ -69,7 +72,9 @@ def estimate_speckle(
     known_looks: float | None = None,
     ratios: tuple[Array, Array] | None = None,
 ) -> Speckle | None:
-    """From N×h×w patches of log intensity at `corners`, NaN at nodata. None if too few pixels.
+    """Measure the speckle of N×h×w patches of log intensity, which lie at `corners`.
+
+    Nodata is NaN. Returns None if there are too few pixels.
 
     `ratios` are `logs` less those of another date, and less those of a third. The ground cancels in
     them, and all that the two have in common is this date's speckle, which is then measured there.

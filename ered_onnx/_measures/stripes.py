@@ -87,6 +87,19 @@ def _mean(steps: Array, weights: Array) -> Array:
     return np.asarray((steps * weights).sum(1) / (weights.sum(1) + 1e-20))
 
 
+def _errors(steps: Array, weights: Array) -> Array:
+    """Return a sample of the mean steps' errors: half the difference between two sets of blocks.
+
+    Those are the left and the right, or the inner and the outer where a scene is symmetric.
+    """
+    places = np.arange(_BLOCKS) - (_BLOCKS - 1) / 2
+    differences = (
+        _mean(steps[:, part], weights[:, part]) - _mean(steps[:, ~part], weights[:, ~part])
+        for part in (places < 0, abs(places) < _BLOCKS / 4)
+    )
+    return max(differences, key=_deviation) / 2
+
+
 def _are_shared(steps: Array, weights: Array, usual: Array) -> bool:
     """Whether each block that can tell has the steps that the others have, at the `usual` rows."""
     slopes = []
@@ -116,10 +129,9 @@ def _offsets(plane: Array, known: bool) -> Array | None:
     from scipy.ndimage import gaussian_filter1d
 
     by_block, weights, scatter = _steps(plane)
-    steps, half = _mean(by_block, weights), _BLOCKS // 2
-    left, right = (_mean(by_block[:, x], weights[:, x]) for x in (slice(half), slice(half, None)))
+    steps = _mean(by_block, weights)
     steps -= np.median(steps)  # a slope of the scene
-    size, errors = _deviation(steps), (left - right) / 2
+    size, errors = _deviation(steps), _errors(by_block, weights)
     usual = abs(steps) < _EDGE * size
     smooth = steps[1:] @ steps[:-1] > 0
     least = max(_CLEAR[bool(smooth)] * _deviation(errors), _FAINTEST * scatter, 1e-6)

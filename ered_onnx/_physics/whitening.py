@@ -89,7 +89,7 @@ def _filtered(image: Array, gains: Array) -> Array:
 
 
 def remove_camera_noise(image: Array, noise: CameraNoise, denoise: Denoise) -> Array:
-    """`image` is H×W or H×W×3, with its white at 1."""
+    """Whiten an H×W[×3] image with its white at 1, denoise it, and undo the whitening."""
     tones, even, level = noise.stabiliser()
     gains = noise.gains(image.shape)
     whitened = _filtered(np.interp(image, tones, even).astype(image.dtype), gains)

@@ -15,7 +15,7 @@ COARSE_WEIGHT, TOLD = 0.5, 0.96
 
 
 def _resized(image: Array, rows: int, cols: int) -> Array:
-    """By cutting or padding its cosine transform, which leaves white noise white."""
+    """Resize by cutting or padding the cosine transform, which leaves white noise white."""
     from scipy.fft import dctn, idctn
 
     spectrum = dctn(image, axes=(0, 1), norm="ortho")
