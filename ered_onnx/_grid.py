@@ -14,6 +14,8 @@ class Grid:
     scale: int = 1
     #: Down and across. An ordinary enlargement has (scale − 1) / 2.
     offset: tuple[float, float] = (0.0, 0.0)
+    #: Whether each observed pixel is only repeated, so that alpha must be too.
+    blocky: bool = False
 
     @classmethod
     def enlarged(cls, scale: int) -> "Grid":

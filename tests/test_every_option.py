@@ -25,6 +25,7 @@ TYPED = {
     "kernel_size": [9],
     "save_kernel": ["psf.npy"],
     "noise": [0, 5],
+    "noise_region": ["4,2,36,36"],
     "gain": [0.5, "0.5,0.4,0.3", "0/0/0"],
     "offset": [2],
     "read_noise": [1],
@@ -120,6 +121,7 @@ def test_the_value_runs(run, folder, monkeypatch, task, name, words):
     monkeypatch.chdir(folder)
     task, *needed = task.split()
     source = {"--mosaic": "grey.png", "--series": "dates.tif"}.get(words[0])
+    source = "grey.png" if words[-1] == "spectrum" else source  # which needs more pixels
     source = source or ("radar.tif" if task == "despeckle" else "colour.png")
     usual = {"despeckle": ["--sar", "intensity"], "deblur": ["--kernel", "gaussian:1"]}
     if name in VOLUME_OPTIONS and words != ["--no-volume"]:

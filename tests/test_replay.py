@@ -57,6 +57,13 @@ KINDS = {
         {"noise_model": "camera"},
     ),
     "photons": (lambda x, s: degrade(x[..., 0] * 90, "denoise", gain=1, seed=s), "denoise", {}),
+    "spectrum": (
+        lambda x, s: (
+            degrade(x, "denoise", noise=9, seed=s) + np.sin(np.arange(x.shape[1]))[:, None] / 20
+        ),
+        "denoise",
+        {"noise_region": (0, 0, 40, 40), "stripes": "rows"},
+    ),
     "stains": (stains, "denoise", {}),
     "mosaic": (mosaic, "denoise", {}),
     "marker": (marked, "denoise", {"hot_pixels": "fill"}),

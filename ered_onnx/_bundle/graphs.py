@@ -201,5 +201,5 @@ def radar_graph(
             lambda index: schedule.stage(xp, table[index], features, noise),
             count,
         )
-    graph.output(RESTORED, scene.restored(logs), shape)
+    graph.output(RESTORED, scene.restored(logs, looks), shape)
     return graph

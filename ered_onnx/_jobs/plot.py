@@ -10,6 +10,7 @@ import numpy as np
 from ered_onnx._files.images import open_image, write_array
 from ered_onnx._jobs.file import open_source
 from ered_onnx._jobs.job import Job
+from ered_onnx._jobs.spectrum_plot import ZOOM, spectrum_images
 from ered_onnx._physics.kernel_grid import grid_of
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._records.results import Run
@@ -118,6 +119,7 @@ def _image_panels(before: Array, after: Array, full_scale: int, run: Run) -> lis
     ]
     if settings.kernel is not None:
         panels.append(_kernel_panel(settings.kernel, "kernel" in run.estimated))
+    panels += [panel(image, title, ZOOM) for title, image in spectrum_images(run).items()]
     return panels
 
 

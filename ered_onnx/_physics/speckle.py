@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
@@ -43,6 +44,16 @@ def log_deviation(looks: Tensor) -> Tensor:
     """The standard deviation of log speckle, √ψ′(L)."""
     near, far = sum((looks + k) ** -2 for k in range(_SHIFT)), 1 / (looks + _SHIFT)
     return (far * (1 + far * (1 / 2 + far * (1 / 6 - far * far / 30))) + near) ** 0.5
+
+
+def log_threshold(looks: Tensor, false_alarms: float, xp: Arrays = NUMPY) -> Tensor:
+    """Return the log intensity, over its mean, that speckle exceeds with this probability.
+
+    The cube root of a Gamma variable is nearly normal (Wilson and Hilferty, 1931). Far out in the
+    tail that errs on the safe side, by half a decibel at one look.
+    """
+    variance = 1 / (9 * looks)
+    return 3 * xp.log(1 - variance - NormalDist().inv_cdf(false_alarms) * variance**0.5)
 
 
 def in_logs(denoise: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:

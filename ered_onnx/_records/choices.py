@@ -16,7 +16,7 @@ class TaskOptions(NamedTuple):
 
 _LEVELS = ("noise", "likelihood", "black", "white")
 _READING = ("nodata", "hot_pixels", "linear", "mosaic", "separate_channels")
-_IMAGE = (*_LEVELS, *_READING, "noise_model", "gain", "offset", "read_noise")
+_IMAGE = (*_LEVELS, *_READING, "noise_model", "noise_region", "gain", "offset", "read_noise")
 _BLUR = (*_IMAGE, "kernel", "boundary", "quality", "tone_curve", "clipping")
 
 _VOLUME = ("volume", "voxel_size")
@@ -31,11 +31,13 @@ TASK_OPTIONS = {
     "deblur": TaskOptions(
         "optical.deblur", (*_BLUR, *VOLUME_OPTIONS, "kernel_size", "overlays", "lamps")
     ),
-    "sr": TaskOptions("optical.sr", (*_BLUR, "scale")),
+    "sr": TaskOptions("optical.sr", (*_BLUR, "scale", "interlaced", "exact_values")),
     "despeckle": TaskOptions(
         "radar.despeckle", ("looks", "correlation", "sar", "quality", "series")
     ),
-    "denoise": TaskOptions("optical.denoise", (*_IMAGE, *_VOLUME, "quality"), direct=True),
+    "denoise": TaskOptions(
+        "optical.denoise", (*_IMAGE, *_VOLUME, "stripes", "quality"), direct=True
+    ),
     "operator": TaskOptions("operator", (*_LEVELS, "operator", "quality"), listed=False),
 }
 TASKS = tuple(name for name, options in TASK_OPTIONS.items() if options.listed)
@@ -46,7 +48,8 @@ BOUNDARIES = ("open", "periodic")
 UNITS = ("amplitude", "intensity", "db")
 QUALITIES = ("default", "draft", "best")
 PRESETS = ("gs-drunet", "drunet", "dncnn", "gs-sar")
-NOISE_MODELS = ("auto", "white", "photon", "camera")
+NOISE_MODELS = ("auto", "white", "photon", "camera", "spectrum")
+STRIPES = ("auto", "none", "rows", "columns", "both")
 HOT_PIXELS = ("auto", "keep", "fill", "off")
 TONE_CURVES = ("auto", "none", "srgb")
 

@@ -5,9 +5,12 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Self
 
 from ered_onnx._measures.defects import DefectTest
+from ered_onnx._measures.impulses import Impulses
 from ered_onnx._measures.overlays import Box
+from ered_onnx._measures.stripes import Along
 from ered_onnx._notes import Note
 from ered_onnx._physics.psf import Psf
+from ered_onnx._physics.spectrum import NoiseSpectrum
 from ered_onnx._physics.whitening import CameraNoise
 from ered_onnx._records.choices import TASK_OPTIONS
 
@@ -39,6 +42,10 @@ class Decisions:
     ceiling: float | None = None
     hot_pixels: Literal["keep", "fill", "off"] = "off"
     defect_test: DefectTest | None = None
+    impulses: Impulses | None = None
+    stripes: Along = "none"
+    interlaced: bool = False
+    exact_values: bool = False
     overlays: bool = False
     overlay_boxes: tuple[Box, ...] = ()
     mosaic: bool = False
@@ -57,6 +64,9 @@ class Decisions:
     #: The light that the Anscombe transform takes to 1, where black is 0 and white 1.
     photon_white: float = 1.0
     camera_noise: CameraNoise | None = None
+    #: In units of `noise`, and after the transform of any photon noise.
+    noise_spectrum: NoiseSpectrum | None = None
+    noise_region: tuple[int, int, int, int] | None = None
     likelihood: Any = None
 
     # The blur, and the camera behind it.
@@ -189,7 +199,8 @@ INSTRUMENT = {
     ),
     "noise": (
         "noise_model", "noise", "noise_range", "gain", "offset", "read_noise", "camera_noise",
-        "likelihood", "looks", "correlation", "mosaic", "separate_channels",
+        "noise_spectrum", "noise_region", "likelihood", "looks", "correlation", "mosaic",
+        "separate_channels",
     ),
     "tone curve": ("tone_curve", "linear"),
 }  # fmt: skip

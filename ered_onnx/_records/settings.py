@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 from numbers import Integral, Real
@@ -27,8 +28,12 @@ _CHOICES = {
     "preset": choices.PRESETS,
     "hot_pixels": choices.HOT_PIXELS,
     "microscope": choices.MICROSCOPES,
+    "stripes": choices.STRIPES,
 }
-_SWITCHES = ("mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "volume")
+_SWITCHES = (
+    "mosaic", "separate_channels", "linear", "clipping", "overlays", "lamps", "interlaced",
+    "exact_values", "volume",
+)  # fmt: skip
 # A number's type, and its least and greatest value.
 _RANGES: dict[str, tuple[type, float, float]] = {
     "noise": (float, 0, 1e12),
@@ -93,8 +98,16 @@ class Settings:
     likelihood: Likelihood | None = None
     #: The noise's standard deviation, where black is 0 and white 255.
     noise: float | None = None
-    #: "auto", "white", "photon" or "camera".
+    #: "auto", "white", "photon", "camera" or "spectrum".
     noise_model: str | None = None
+    #: The left, top, width and height of a blank area, on which the noise is measured.
+    noise_region: Any = None
+    #: The lines whose offsets are removed: "auto", "none", "rows", "columns" or "both".
+    stripes: str | None = None
+    #: Whether what moved in a frame is upscaled from its even rows alone.
+    interlaced: bool | None = None
+    #: Whether upscaling only repeats each pixel, as pixel art and masks need.
+    exact_values: bool | None = None
     #: Photon noise has the variance gain · (value − offset) + read_noise², in stored values. Each
     #: is one number, or one for each channel or for each plane of a mosaic.
     gain: Any = None
@@ -203,6 +216,10 @@ class Settings:
                 raise InputError(f"{flag(name)} is for a volume, and --no-volume is given")
 
     def _check_camera(self) -> None:
+        if self.noise is not None and self.noise_region:
+            raise InputError("give either --noise, or --noise-region to measure it")
+        if self.noise_region and (self.likelihood or self.noise_model in ("white", "camera")):
+            raise InputError("--noise-region measures the kind of noise, so give no other")
         if self.noise is not None and self.noise_model == "camera":
             raise InputError("a camera's noise is measured, and --noise would take it as white")
 
@@ -303,6 +320,15 @@ def _voxel(name: str, value: Any) -> tuple[float, ...]:
     return tuple(checked_number(f"{name}, which is in nm,", side, float, 5, 1e6) for side in sides)
 
 
+def _region(value: Any) -> tuple[int, ...]:
+    with suppress(ValueError, TypeError):
+        numbers = choices.typed_numbers(value, int) if isinstance(value, str) else tuple(value)
+        whole = len(numbers) == 4 and all(isinstance(x, Integral) and int(x) >= 0 for x in numbers)
+        if whole and min(numbers[2:]) >= 32:
+            return tuple(map(int, numbers))
+    raise InputError(f"--noise-region takes X,Y,W,H in pixels, with sides from 32 up, not {value}")
+
+
 def _nodata(value: Any) -> float | str:
     if isinstance(value, str) and value.lower() in ("auto", "none"):
         return value.lower()
@@ -328,6 +354,7 @@ def _tone_curve(value: Any) -> str | float:
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "kernel": _kernel,
     "nodata": _nodata,
+    "noise_region": _region,
     "correlation": _correlation,
     "tone_curve": _tone_curve,
     "voxel_size": partial(_voxel, "voxel_size"),

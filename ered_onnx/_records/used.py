@@ -13,7 +13,7 @@ _DEFAULTS = {field.name: field.default for field in fields(Settings)}
 # to what was found in this one.
 _SWITCHES = (
     "strength", "nodata", "hot_pixels", "linear", "clipping", "overlays", "lamps", "mosaic",
-    "separate_channels", "noise_model",
+    "separate_channels", "noise_model", "stripes", "interlaced", "exact_values",
 )  # fmt: skip
 #: The settings that `Run.estimated` can name, by their entries.
 _MEASURED = {"psf": "kernel"} | {

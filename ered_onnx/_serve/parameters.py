@@ -25,6 +25,7 @@ _SAFE_TEXT = (
     "transform",
     "window",
     "nodata",
+    "noise_region",
     *PER_CHANNEL,
     "voxel_size",
     "psf_voxel_size",

@@ -7,6 +7,7 @@ from itertools import starmap
 
 import numpy as np
 
+from ered_onnx._physics.correlated import correlated_steps
 from ered_onnx._physics.light import sky_floor, with_light_kept
 from ered_onnx._physics.linear import Linear
 from ered_onnx._physics.problem import Problem
@@ -148,7 +149,8 @@ def _iterates(
         limits = (decided.tolerance, decided.iterations)
         return until_settled(problem.steps(), denoise, transform, stages, rng, *limits)
     if stages:
-        return fast(problem.steps(), denoise, transform, stages, rng)
+        steps = correlated_steps(problem, decided.noise_spectrum) or problem.steps()
+        return fast(steps, denoise, transform, stages, rng)
     assert decided.sigma is not None and decided.lambda_ is not None
     sigma, weight = decided.sigma * per_level, decided.lambda_
     if decided.step is None:

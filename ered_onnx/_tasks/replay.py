@@ -151,7 +151,7 @@ def _with_instrument(
         fits &= (given.scale or record.scale) == record.scale
         if not (alike and fits and "PSF" in groups):
             # The level includes that PSF's error, and no curve is chosen without a blur.
-            left = {*INSTRUMENT["PSF"], "noise", "noise_range", "camera_noise"}
+            left = {*INSTRUMENT["PSF"], "noise", "noise_range", "camera_noise", "noise_spectrum"}
             left |= set() if record.gain is not None else {"noise_model"}
             left |= set() if psf.blurs else {*INSTRUMENT["tone curve"]}
             notes += [_OWN_PSFS] if not alike and given.is_open("psf") else []

@@ -30,8 +30,8 @@ class ResultRows:
         return window.take(rows - self.source[0].start, 0).take(cols, 1)
 
     def bilinear(self, window: Array) -> Array:
-        if self.grid == Grid():
-            return window
+        if self.grid == Grid() or self.grid.blocky:
+            return self.nearest(window)
         for axis, start in enumerate((self.source[0].start, 0)):
             position = self._position(axis) - start
             low, high = (window.take(f(position).astype(int), axis) for f in (np.floor, np.ceil))

@@ -33,7 +33,7 @@ const NOTES = {
   "damaged-file": "The file is cut short, so part of the photo may be missing.",
 };
 // These tell a photographer nothing.
-const UNTOLD = ["camera-noise", "dithered", "levels", "palette-lost", "separate-channels", "white-rescaled"];
+const UNTOLD = ["camera-noise", "dithered", "levels", "noise-spectrum", "palette-lost", "separate-channels", "white-rescaled"];
 // What to try next, and the setting of the server's that it needs.
 const ADVICE = [
   { text: PART, setting: "window", codes: ["not-deblurred", "sharp", "sharp-subject", "no-psf"] },

@@ -27,7 +27,8 @@ _CHANNELS = Note(
 _NUMBERS = ("sigma", "lambda_", "step", "final_sigma", "final_lambda", "int8_from")
 _OWN = (
     "nodata", "black", "white", "clipping", "ceiling", "defect_test", "noise_range", "noise_model",
-    "noise", *PHOTON_NUMBERS, "photon_white", "camera_noise", *_NUMBERS,
+    "noise", *PHOTON_NUMBERS, "photon_white", "camera_noise", "noise_spectrum", "impulses",
+    "stripes", *_NUMBERS,
 )  # fmt: skip
 
 
@@ -56,8 +57,10 @@ class _Part:
         return np.ascontiguousarray(self.whole[down, across][part_index(self.number, ndim)])
 
 
-def _part_of(observation: Observation, number: int) -> Observation:
-    return replace(observation, values=_Part(observation.values, number), bayer=None)
+def part_of(observation: Observation, number: int) -> Observation:
+    """Return one channel of an image, or one plane of a mosaic."""
+    values, halved = _Part(observation.values, number), len(observation.values.shape) == 2
+    return replace(observation, values=values, bayer=None, halved=halved)
 
 
 def _has_own_numbers(decided: Decisions) -> bool:
@@ -139,7 +142,7 @@ def part_cases(case: ImageCase) -> list[ImageCase]:
     whole, cases = case.decided, []
     count = 0 if whole.declined or not is_in_parts(whole) else 4 if whole.mosaic else 3
     for number in range(count):
-        planes = [_part_of(plane, number) for plane in case.planes]
+        planes = [part_of(plane, number) for plane in case.planes]
         survey = surveyed(planes, case.asked.nodata)
         extent = survey.extent or case.extent
         decided = _first_record(whole, number, count)
