@@ -1,4 +1,4 @@
-"""Degrade the samples, run the README's commands on them, and draw each before and after."""
+"""Degrade the samples, run the manual's commands on them, and draw each before and after."""
 
 import re
 import subprocess
@@ -37,6 +37,13 @@ EXAMPLES = {
         {"task": "deblur", "kernel": "shake:19,3", "tone_curve": "srgb", "noise": 1.5},
         (12, 72),
     ),
+    "defocus": Example(
+        "defocused.jpg",
+        "simulated missed focus",
+        data.coffee(),
+        {"task": "deblur", "kernel": "disk:5", "tone_curve": 2.2, "noise": 1},
+        (40, 135),
+    ),
     "upscaling": Example(
         "small.png",
         "reduced to a third",
@@ -74,8 +81,10 @@ def draw(name: str, example: Example) -> None:
     clean = clean / 255 if clean.dtype == np.uint8 else clean
     write_array(sample, ered_onnx.degrade(clean, **example.degradation))
 
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    [command] = re.findall(rf"^ered-onnx (\w+ samples/{example.sample} .*)", readme, re.M)
+    manual = "".join(
+        (ROOT / page).read_text("utf-8") for page in ("README.md", "docs/deblurring.md")
+    )
+    [command] = re.findall(rf"^ered-onnx (\w+ samples/{example.sample} .*)", manual, re.M)
     words = command.split()
     subprocess.run([sys.executable, "-m", "ered_onnx", *words], cwd=ROOT, check=True)
 

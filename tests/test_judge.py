@@ -1,14 +1,16 @@
 """The judge of PSFs, on a photograph that it was not fitted to."""
 
 import hashlib
-from pathlib import Path
+from dataclasses import astuple
 
 import numpy as np
 import pytest
 from scipy.ndimage import convolve
 
+from ered_onnx._engine.catalogue import shipped_file
+from ered_onnx._engine.session import Session
 from ered_onnx._physics import kernels
-from ered_onnx._psf.judge import WEIGHTS, Verdict, judge, network, pooled
+from ered_onnx._psf.judge import MODEL, Verdict, examine, judge, network, pooled
 from ered_onnx._psf.region import gradient, gradient_adjoint
 from ered_onnx._psf.selection import grey_region
 from ered_onnx._psf.trial import flaws, trial
@@ -44,9 +46,25 @@ def test_harm_in_one_part_outweighs_a_like_gain_in_another_unless_that_part_is_f
     assert pooled([good, Verdict(-5, -3, 0, 0, 0.001, 0)]).gain > 4.9
 
 
-def test_the_network_runs_as_it_was_trained(photo, monkeypatch):
+def test_each_patch_is_judged_by_itself(photo):
+    disk = kernels.normalised(kernels.disk(4)).astype(np.float32)
+    grey = region_of(photo, disk).grey
+    grey[:, 96:] = region_of(photo, np.ones((1, 1))).grey[:, 96:]
+    ((_, patches),) = examine(grey_region(grey, 1), [disk], 16)
+    assert patches.gain[:, :6].mean() > 1 > -2 > patches.gain[:, 12:].mean()
+    assert patches.sharp[:, :6].max() < 0.3 < 0.6 < patches.sharp[:, 12:].max()
+
+
+def test_a_verdict_does_not_depend_on_the_batch(photo):
+    region = region_of(photo, SHAKE)
+    together, alone = judge(region, [SHAKE.T, SHAKE])[1], judge(region, [SHAKE])[0]
+    assert astuple(together) == pytest.approx(astuple(alone), abs=1e-4)
+    assert judge(region, [SHAKE])[0] == alone
+
+
+def test_the_network_runs_as_it_was_trained(photo, monkeypatch, tmp_path):
     torch = pytest.importorskip("torch")
-    from train_judge import Judge
+    from train_judge import Judge, exported
 
     shown = trial(region_of(photo, SHAKE, hole=True)[:123, :150], SHAKE, 16)
     numbers = np.hstack([shown.numbers, flaws(shown.planes, shown.judged)])
@@ -55,15 +73,23 @@ def test_the_network_runs_as_it_was_trained(photo, monkeypatch):
     model = Judge(len(numbers))
     for _ in range(30):  # for the statistics of its normalisations
         model(*inputs)
-    monkeypatch.setattr("ered_onnx._psf.judge._weights", model.weights)
-    assert np.allclose(network(shown), model.eval()(*inputs)[0].detach()[0], atol=1e-4)
+    (path := tmp_path / "judge.onnx").write_bytes(exported(model, len(numbers)))
+    monkeypatch.setattr("ered_onnx._psf.judge._session", lambda: Session(path, threads=1))
+    for found, expected in zip(network([shown]), model.eval()(*inputs), strict=True):
+        assert np.allclose(found, expected.detach(), atol=1e-4)
 
 
-def test_the_manual_has_the_hash_of_the_weights():
-    manual = (Path(__file__).parents[1] / "docs" / "deblurring.md").read_text("utf-8")
-    assert hashlib.sha256(WEIGHTS.read_bytes()).hexdigest() in manual
+def test_the_card_has_the_hash_of_the_model():
+    path = shipped_file(MODEL)
+    card = path.with_suffix(".md").read_text("utf-8")
+    assert hashlib.sha256(path.read_bytes()).hexdigest() in card
 
 
 def test_the_gradient_has_its_adjoint():
     x, *y = np.random.default_rng(0).standard_normal((3, 5, 7))
     assert np.isclose(np.vdot(gradient(x), y), np.vdot(x, gradient_adjoint(*y)))
+
+
+def test_the_gradient_does_not_depend_on_the_order_in_memory():
+    x = np.random.default_rng(0).standard_normal((5, 7))
+    assert np.array_equal(gradient(np.asfortranarray(x)), [np.roll(x, -1, n) - x for n in (0, 1)])

@@ -12,6 +12,7 @@ from ered_onnx._jobs.file import open_source
 from ered_onnx._jobs.job import Job
 from ered_onnx._jobs.spectrum_plot import ZOOM, spectrum_images
 from ered_onnx._physics.kernel_grid import grid_of
+from ered_onnx._physics.radius_map import radii_of
 from ered_onnx._physics.speckle import to_intensity
 from ered_onnx._records.results import Run
 from ered_onnx._types import Array, Windowed
@@ -77,7 +78,16 @@ def _middle(page: Windowed, side: int, scale: int) -> Array:
     return page[rows : rows + side * scale, cols : cols + side * scale]
 
 
+def _map_panel(radii: Array) -> Array:
+    """Draw a map of radii over the whole image: black for 0, and white for the largest."""
+    title = "radius: " + ", ".join(f"{r:.1f}" if r else "0 (black)" for r in np.unique(radii))
+    return panel(radii / radii.max(), title, max(_SMALLEST // max(radii.shape), 1))
+
+
 def _kernel_panel(kernel: Array, estimated: bool) -> Array:
+    """Draw a PSF, a grid of them, or a map of radii."""
+    if (radii := radii_of(kernel)) is not None:
+        return _map_panel(radii)
     title = f"{'estimated ' * estimated}PSF, {kernel.shape[1]} x {kernel.shape[0]}"
     if (grid := grid_of(kernel)) is not None:
         kernel = np.vstack([np.hstack([np.pad(k / k.max(), 1) for k in row]) for row in grid])

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ered_onnx._physics.kernel_grid import grid_kernel, grid_of
 from ered_onnx._physics.kernels import as_kernel, normalised
+from ered_onnx._physics.radius_map import map_kernel, radii_of
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError
 
@@ -120,8 +122,28 @@ class PsfGrid(Psf):
         return np.array(grid_of(grid_kernel(values)))
 
 
+class RadiusMap(PsfGrid):
+    """rows×columns: the radius of the defocus in each of the image's equal cells, or 0."""
+
+    kind = "radius-map"
+    of_scene = True
+
+    @cached_property
+    def kernel(self) -> Array:
+        return np.asarray(self.as_setting())
+
+    def as_setting(self) -> Array:
+        return map_kernel(self.values)
+
+    @classmethod
+    def _checked(cls, values: Array) -> Array:
+        return np.array(map_kernel(values).radii)
+
+
 def psf_of(array: Array) -> Psf:
     """Tell the kind of a PSF that is given as an array, and normalise it."""
+    if (radii := radii_of(array)) is not None:
+        return RadiusMap(radii)
     if (cells := grid_of(array)) is not None:
         return PsfGrid(cells)
     if np.ndim(array) == 4:

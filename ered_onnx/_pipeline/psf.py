@@ -19,12 +19,13 @@ def estimate_kernel(
     observation: ArrayLike,
     *,
     kernel_size: int | None = None,
+    blur: str | None = None,
     black: float | None = None,
     white: float | None = None,
 ) -> Array:
     """Estimate the PSF of a blurred image, as `restore` does when it is given none.
 
-    It is one PSF for the whole image, even where `restore` would estimate a grid of them.
+    It is one PSF for the whole image, even where `restore` would estimate a grid or a map.
 
     Parameters
     ----------
@@ -32,6 +33,8 @@ def estimate_kernel(
         The blurred image, H×W or H×W×3.
     kernel_size
         The longest side that the PSF may have.
+    blur
+        "defocus" or "shake", if you know which it is.
     black, white
         The values of black and white, where they are not to be inferred.
 
@@ -49,7 +52,7 @@ def estimate_kernel(
     >>> ered_onnx.estimate_kernel(blurred, kernel_size=9).shape
     (7, 7)
     """
-    settings = Settings(task="deblur", kernel_size=kernel_size, black=black, white=white)
+    settings = Settings(task="deblur", kernel_size=kernel_size, blur=blur, black=black, white=white)
     page = ArrayPage.of(observation, False, "the observation")
     (case,) = cases_of(deblur.TASK.rules, [page.observation()], settings, shared())
     decide(case, deblur.BEFORE_PSF)

@@ -15,7 +15,7 @@ def smooth(plane: Array, width: float) -> Array:
 
 def gradient(plane: Array) -> list[Array]:
     """Periodic forward differences: vertical, then horizontal."""
-    down, across = np.empty_like(plane), np.empty_like(plane)
+    down, across = (np.empty_like(plane, order="C") for _ in range(2))
     np.subtract(plane[1:], plane[:-1], out=down[:-1])
     np.subtract(plane.ravel()[1:], plane.ravel()[:-1], out=across.ravel()[:-1])
     down[-1], across[:, -1] = plane[0] - plane[-1], plane[:, 0] - plane[:, -1]
@@ -50,6 +50,18 @@ class Region:
             return self
         width, scale = 0.35 * (factor**2 - 1) ** 0.5, 1 / factor
         grey = cv2.resize(smooth(self.grey, width), None, fx=scale, fy=scale)
+        return self._with(grey)
+
+    def resized(self, shape: list[int]) -> "Region":
+        """Reduce the region to this shape. One that is only a few pixels larger is cropped."""
+        factor = len(self.grey) / shape[0]
+        if max(np.subtract(self.grey.shape, shape)) < 8:
+            return self[: shape[0], : shape[1]]
+        width = 0.35 * max(factor**2 - 1, 0.01) ** 0.5
+        return self._with(cv2.resize(smooth(self.grey, width), shape[::-1]))
+
+    def _with(self, grey: Array) -> "Region":
+        """Return a region of these reduced pixels, with this one's masks reduced to match."""
 
         def shrunk(mask: Array) -> Array:
             share = cv2.resize(mask, grey.shape[::-1], interpolation=cv2.INTER_AREA)
@@ -85,6 +97,13 @@ class Region:
         energy = (sums[:, shape[1] :] - sums[:, : -shape[1]]).min(2)
         top, left = (4 * int(n) for n in np.unravel_index(energy.argmax(), energy.shape))
         return self[top : top + tall, left : left + wide]
+
+    def middle(self) -> "Region":
+        """Return the middle third of each side, or the region itself if that would be too small."""
+        if min(self.grey.shape) < 400:
+            return self
+        rows, cols = (slice(side // 3, -side // 3) for side in self.grey.shape)
+        return self[rows, cols]
 
     def window_for(self, kernel_side: int, least: int) -> "Region":
         """The window with the most edges that is large enough to fit a kernel of this side."""

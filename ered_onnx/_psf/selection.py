@@ -17,8 +17,11 @@ _PLACES = 4  # candidates along each side of the image
 _CELL, _CELL_READ = 150, 700  # the least side of a grid's cell, and the most that is read of one
 
 
-def grey_region(values: Array, ceiling: float) -> Region | None:
-    """The grey bounding box of the pixels that are not NaN. None if there are none."""
+def grey_region(values: Array, ceiling: float, trimmed: bool = True) -> Region | None:
+    """Turn pixels to grey, and fill those that are NaN. Returns None if all are.
+
+    The region is `trimmed` to the bounding box of the others.
+    """
     planes = np.moveaxis(np.atleast_3d(values), 2, 0)
     grey = np.asarray(sum(planes) / len(planes), np.float32)
     holes = np.isnan(grey)
@@ -37,7 +40,7 @@ def grey_region(values: Array, ceiling: float) -> Region | None:
     rows, cols = (np.flatnonzero(~holes.all(axis)) for axis in (1, 0))
     # A star far above white would outweigh all else.
     region = Region(grey.clip(-1, 2), (invalid | (grey > 2)).astype(np.float32), missing)
-    return region[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1]
+    return region[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1] if trimmed else region
 
 
 def without_clipped(region: Region) -> Region:

@@ -3,8 +3,8 @@
 import math
 
 from ered_onnx._psf import search, taps
-from ered_onnx._psf.candidates import Judged, best_of
-from ered_onnx._psf.judge import Verdict, judge
+from ered_onnx._psf.candidates import best_of
+from ered_onnx._psf.judge import Judged, Verdict, judge
 from ered_onnx._psf.region import Region
 from ered_onnx._types import Array
 

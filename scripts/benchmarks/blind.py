@@ -1,9 +1,10 @@
-"""Deblurring with no kernel: captured and simulated shake, sharp images, and the estimate's time.
+"""Deblurring with no kernel: shake and defocus, captured and simulated, sharp images, and time.
 
 python scripts/benchmarks/blind.py --data DATA [ROW...]
 """
 
 import argparse
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -16,9 +17,13 @@ import numpy as np
 import protocols
 from PIL import Image, ImageDraw, ImageFont
 from scipy.io import loadmat
+from scipy.signal import fftconvolve
 
 import ered_onnx
 from ered_onnx._types import Array
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "training"))
+from toolkit.lenses import draw_aperture
 
 BORDER, SHIFT = 20, 8
 SHAKES = (11, 14, 18, 21)
@@ -83,6 +88,42 @@ def kohler(data: Path) -> str:
     return f"{_summary(scores)}; change: {_summary(changes)}"
 
 
+def affine_psnr(image: Array, sharp: Array) -> float:
+    """Score 8-bit RGB in grey against a second shot, whose framing and lighting differ a little."""
+    image, sharp = (cv2.cvtColor(x / np.float32(255), cv2.COLOR_RGB2GRAY) for x in (image, sharp))
+    until = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-6)
+    motion = cv2.findTransformECC(sharp, image, np.eye(2, 3, dtype="f4"), cv2.MOTION_AFFINE, until)
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    moved = cv2.warpAffine(image, motion[1], sharp.shape[::-1], None, flags, cv2.BORDER_REFLECT)
+    error = moved - sharp - cv2.GaussianBlur(moved - sharp, (0, 0), 12)
+    return float(-10 * np.log10(np.mean(error[24:-24, 24:-24] ** 2)))
+
+
+def defocus(data: Path) -> str:
+    found = []
+    for name in ("building", "poster"):
+        paths = (data / "real" / "defocus" / f"{name}{end}.png" for end in ("", "_sharp"))
+        observed, sharp = (np.asarray(Image.open(path)) for path in paths)
+        result = ered_onnx.restore(observed, "deblur").image
+        before, after = (affine_psnr(x, sharp) for x in (observed, result))
+        found.append(f"{name} from {before:.2f} to {after:.2f} dB")
+    return "; ".join(found)
+
+
+def lenses(data: Path, folder: str = "cbsd10") -> str:
+    """Score the gain on photographs behind drawn lenses, with gamma 2.2 and noise 1.5."""
+    gains, rng = [], np.random.default_rng(0)
+    for radius, clean in zip(np.linspace(3, 8, 8), protocols.images(data / folder), strict=False):
+        clean, kernel = clean[:320, :320], draw_aperture(rng)(radius)
+        blurred = fftconvolve(clean**2.2, kernel[..., None], "same", (0, 1)).clip(0) ** (1 / 2.2)
+        levels = 255 * blurred[12:-12, 12:-12] + rng.normal(0, 1.5, (296, 296, 3))
+        observed = levels.clip(0, 255).round().astype(np.uint8)
+        result = ered_onnx.restore(observed, "deblur").image
+        before, after = (aligned_psnr(x / 255, clean[12:-12, 12:-12]) for x in (observed, result))
+        gains.append(after - before)
+    return _summary(gains)
+
+
 def _page(size: int) -> Array:
     page, rng = Image.new("L", (340, 340), 240), np.random.default_rng(size)
     for top in range(0, 340, round(1.4 * size)):
@@ -135,6 +176,8 @@ def main() -> None:
         "levin": ("captured shake, no kernel", lambda: levin(data, given=False)),
         "given": ("captured shake, given the kernel", lambda: levin(data, given=True)),
         "kohler": ("Köhler's captured shakes, no kernel", lambda: kohler(data)),
+        "defocus": ("captured defocus, no kernel", lambda: defocus(data)),
+        "lenses": ("gain behind simulated lenses of radius 3 to 8", lambda: lenses(data)),
         "photos": ("simulated shakes of photographs", lambda: simulated(data, "photos")),
         "bars": ("the same between black bars", lambda: simulated(data, "bars")),
         "frame": ("the same in a white frame", lambda: simulated(data, "frame")),

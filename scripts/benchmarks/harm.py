@@ -22,21 +22,10 @@ import ered_onnx
 from ered_onnx._types import Array
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "training"))
-from toolkit.everyday_cases import EverydayCase, draw_case
+from toolkit.everyday_cases import FIRST_LENS, UNSEEN, EverydayCase, draw_case
 
 TASKS = ("deblur", "sr", "denoise")
 LOSS, BORDER = 0.3, 8  # in dB, and in pixels
-# Notes with these words say what was done, and do not warn that the result may be poor.
-NO_WARNING = (
-    "taking ",
-    "take no part",
-    "takes no part",
-    "kept unchanged",
-    "noise looks like",
-    "mean shape",
-    "are unlike",
-    "parts has its PSF",
-)
 Row = dict[str, Any]
 
 
@@ -73,13 +62,13 @@ def measure(task: str, case: EverydayCase, denoiser: ered_onnx.Denoiser) -> Row:
                 source, target, task, denoiser=denoiser, **given
             ).values()
             row[name] = score(_read(target, case), case, task == "deblur")
-    return row | {"notes": run.notes, "chosen": run.settings.tone_curve}
+    return row | {"outcome": run.outcome, "notes": run.notes, "chosen": run.settings.tone_curve}
 
 
 def _line(title: str, rows: list[Row]) -> str:
     gain, known = (fmean(row[name] - row["input"] for row in rows) for name in ("result", "known"))
     harmed = [row for row in rows if row["result"] < row["input"] - LOSS]
-    warned = [r for r in rows if not all(any(w in n for w in NO_WARNING) for n in r["notes"])]
+    warned = [row for row in rows if row["outcome"] != "restored"]
     silent = [row for row in harmed if row not in warned]
     shares = " | ".join(f"{len(part) / len(rows):.1%}" for part in (harmed, silent, warned))
     return f"| {title} | {len(rows)} | {gain:.2f} | {gain / known:.0%} | {shares} |"
@@ -106,7 +95,9 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--log", type=Path, required=True, help="delete it to measure again")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--cases", type=int, default=210, help="of each task")
+    parser.add_argument("--cases", type=int, default=FIRST_LENS, help="of each task")
+    parser.add_argument("--lenses", type=int, default=70, help="further cases for deblurring")
+    parser.add_argument("--unseen", action="store_true", help=f"make every scene {UNSEEN}")
     parser.add_argument("--only", nargs="+", default=[], metavar="LABEL", help="as text or bars")
     labels = ("scene", "addition", "degradation", "curve")
     parser.add_argument("--by", nargs="+", default=[], choices=labels, help="rows for each kind")
@@ -119,15 +110,16 @@ def main() -> None:
         parser.error(f"{folder} holds no PNG images")
     arguments.log.touch()
     logged = map(json.loads, arguments.log.read_text().splitlines())
-    done = {(row["task"], row["seed"], row["number"]): row for row in logged}
+    done = {(row["task"], row["seed"], row["number"], row["scene"]): row for row in logged}
     denoiser, rows = ered_onnx.Denoiser(threads=arguments.threads), []
     for task in arguments.tasks or TASKS:
-        for number in range(arguments.cases):
-            case = draw_case(task, arguments.seed, number, photographs)
+        lenses = range(FIRST_LENS, FIRST_LENS + arguments.lenses * (task == "deblur"))
+        for number in sorted({*range(arguments.cases), *lenses}):
+            case = draw_case(task, arguments.seed, number, photographs, arguments.unseen)
             if not set(arguments.only) <= set(case.labels.values()):
                 continue
             key = {"task": task, "seed": arguments.seed, "number": number}
-            if not (row := done.get(tuple(key.values()))):
+            if not (row := done.get((task, arguments.seed, number, case.labels["scene"]))):
                 row = key | case.labels | measure(task, case, denoiser)
                 with arguments.log.open("a") as log:
                     print(json.dumps(row), file=log)

@@ -17,7 +17,7 @@ from ered_onnx._tasks.rules import Rule, fills
 _CONVINCING, _FOR_BLIND, _FOR_CAMERA = 0.5, -1.0, -3.0
 _MOST_NOISE = 20 / 255  # beyond it, the odds were not fitted
 _LARGEST_GAMMA = 4.0
-_INEXACT = 1.5  # the error of an estimated PSF, in levels, from which highlights are guarded
+_INEXACT = 2.0  # the error of an estimated PSF, in levels, from which highlights are guarded
 
 #: Gives the log odds of a tone curve that came with the estimate of a case's PSF, if any did.
 BlindOdds = Callable[[ImageCase], float | None]

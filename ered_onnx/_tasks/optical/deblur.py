@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 from ered_onnx._notes import Note, coded
 from ered_onnx._physics.kernel_grid import blended
 from ered_onnx._physics.kernel_grid import parts as cells_in
-from ered_onnx._physics.psf import PsfGrid, psf_of
+from ered_onnx._physics.psf import PsfGrid, RadiusMap, psf_of
+from ered_onnx._physics.radius_map import layers
 from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.settings import Settings
 from ered_onnx._records.tile import Tile
@@ -30,21 +31,23 @@ from ered_onnx.errors import InputError
 if TYPE_CHECKING:
     from ered_onnx._psf.estimate import Estimate
 
-# An estimated kernel's error counts as noise: this multiple of the misfit that the judge expects.
-_MISFIT = 2.5
+# An estimated kernel's error counts as noise: this multiple of this power of the misfit that the
+# judge expects, in levels. A large misfit lies at strong edges, where less of it shows.
+_MISFIT, _MISFIT_POWER = 1.9, 0.7
 # Below this level PhotoNet loses 0.2 to 0.3 dB on FFDNet, on captured blur too.
 _WEAK_NOISE = 3
 _BLIND_CALLS = 3  # with an inexact PSF a fourth mostly gains under 0.05 dB, and 0.4 on text
-_SIZE_UNUSED = Note("option-unused", "the PSF is given, so --kernel-size has no effect")
 
 
 def estimated_kernel(case: ImageCase, uniform: bool) -> "Estimate":
-    """Estimate the blur away from the likely overlays. With `uniform` it is never a grid."""
+    """Estimate the blur away from the likely overlays. With `uniform` it is one kernel."""
     from ered_onnx._psf.estimate import estimate
 
     bars, captions = likely_overlays(case)
     image = replace(levels.screened(case), overlays=bars + captions)
-    return estimate(image, camera.ceiling_of(case.decided), case.decided.kernel_size, uniform)
+    decided = case.decided
+    ceiling = camera.ceiling_of(decided)
+    return estimate(image, ceiling, decided.kernel_size, uniform, decided.blur or "auto")
 
 
 @measurement
@@ -63,18 +66,18 @@ def psf(case: ImageCase) -> Decisions:
         text = f"the PSF is the mean shape of {points[1]} stars or beads in the image"
         decided = decided.settling("estimate", Note("psf-of-points", text), psf=psf_of(points[0]))
     elif found := _blind(case):
-        error = 255 * _MISFIT * found.verdict.misfit if found.verdict else 0.0
-        notes = [_psf_note(text, found) for text in found.notes]
-        return decided.settling("estimate", *notes, psf=psf_of(found.kernel), psf_error=error)
-    unused = case.asked.kernel is not None and case.asked.kernel_size
-    return decided.settling("default", *[_SIZE_UNUSED] * bool(unused), psf_error=0.0)
-
-
-def _psf_note(text: str, found: "Estimate") -> Note:
-    if found.verdict is None:
-        return coded("not-deblurred", [text], True)[0]
-    uncertain = "uncertain" in text
-    return coded("psf-uncertain" if uncertain else "psf-grid", [text], uncertain)[0]
+        error = _MISFIT * (255 * found.verdict.misfit) ** _MISFIT_POWER if found.verdict else 0.0
+        return decided.settling("estimate", *found.notes, psf=psf_of(found.kernel), psf_error=error)
+    hints = {
+        "--kernel-size": case.asked.kernel_size,
+        "--blur": case.asked.blur not in (None, "auto"),
+    }
+    notes = [
+        Note("option-unused", f"the PSF is given, so {option} has no effect")
+        for option, given in hints.items()
+        if given and case.asked.kernel is not None
+    ]
+    return decided.settling("default", *notes, psf_error=0.0)
 
 
 @fills("declined")
@@ -93,7 +96,9 @@ def _noise(case: ImageCase, patches: Array) -> noise.Noise:
     assert decided.psf
     if decided.declined and not decided.psf.blurs:  # so the level is only reported
         return noise.Noise(noise.reading_of(case, patches).white)
-    reading = noise.reading_of(case, patches, decided.psf.grey)
+    # What is in focus has detail that the PSF would have removed, which would pass for noise.
+    kernel = None if isinstance(decided.psf, RadiusMap) else decided.psf.grey
+    reading = noise.reading_of(case, patches, kernel)
     level = math.hypot(reading.for_deconvolution(noise.compression_of(case)), decided.psf_error)
     notes = coded("camera-noise", reading.notes())
     if reading.doubts() != reading.notes():
@@ -124,11 +129,12 @@ def _calls(case: ImageCase) -> dict[str, Any]:
 
 
 def _iterates(tile: Tile, observed: Array, valid: Array | None, prior: Prior) -> Iterates:
-    """Start the method. Under a grid of PSFs, each cell is restored with a margin, and blended."""
+    """Start the method. Where the PSF varies, each part is restored with a margin, and blended."""
     plan = tile.plan
     if not isinstance(grid := plan.decided.psf, PsfGrid):
         return blur.iterates(tile, observed, valid, prior)
-    pieces = list(cells_in(grid.values, plan.frame, tile.down.window, tile.across.window))
+    where = (grid.values, plan.frame, tile.down.window, tile.across.window)
+    pieces = list(layers(*where, observed) if isinstance(grid, RadiusMap) else cells_in(*where))
     runs: list[Iterator[Array]] = []
     for kernel, window, _ in pieces:
         seen = None if valid is None or valid[window].all() else valid[window]

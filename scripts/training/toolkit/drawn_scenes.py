@@ -82,6 +82,54 @@ def draw_poster(side: int, rng: np.random.Generator) -> Array:
     return np.vstack(rows)[:side, :side]
 
 
+def _askew(image: Image.Image, side: int, rng: np.random.Generator) -> Array:
+    """The middle of a drawing of three times the side, as a camera sees it at half the size."""
+    corners = np.array([[0, 0], [0, 2], [2, 2], [2, 0]], np.float32) * side
+    angle = rng.normal(0, 0.1) + np.pi / 2 * (rng.random() < 0.25)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    seen = (corners - side) @ turn + rng.normal(1.5 * side, 0.06 * side, (4, 2))
+    view = cv2.getPerspectiveTransform(seen.astype(np.float32), corners)
+    large = cv2.warpPerspective(np.asarray(image), view, (2 * side, 2 * side))
+    scene = cv2.resize(large, (side, side), interpolation=cv2.INTER_AREA) / np.float32(255)
+    shading = np.exp(rng.uniform(0, 0.12) * _clouds(side, rng))[..., None]
+    return (scene * shading * rng.uniform(0.55, 1)).clip(0, 1).astype(np.float32)
+
+
+def draw_label(side: int, rng: np.random.Generator) -> Array:
+    """A label of bars and digits on a package."""
+    image = Image.new("RGB", (3 * side, 3 * side), _shade(10, 200, rng))
+    pen, bar, ink = ImageDraw.Draw(image), log_uniform(2.2, 9, rng), _shade(10, 80, rng)
+    left, top = rng.uniform(0.3, 1.1, 2) * side
+    right, bottom = rng.uniform(1.9, 2.8, 2) * side
+    pen.rounded_rectangle((left, top, right, bottom), 4 * bar, _shade(190, 255, rng))
+    font = ImageFont.load_default(height := bar * rng.uniform(6, 10))
+    first, last = top + 1.5 * height, max(bottom - rng.uniform(1.3, 3) * height, top + 3 * height)
+    edges = left + 8 * bar + bar * np.cumsum(rng.choice([1, 1, 1, 2, 2, 3, 4], 200))
+    for start, end in edges.reshape(-1, 2)[edges[1::2] < right - 6 * bar]:
+        pen.rectangle((start, first, end - 1, last), ink)
+    pen.text((left + 4 * bar, last), "".join(map(str, rng.integers(0, 10, 20))), ink, font)
+    for row in (top - 2 * height, top, last + 1.3 * height):
+        pen.text((left + 8 * bar, row), _words(25, rng), _shade(0, 255, rng), font)
+    return _askew(image, side, rng)
+
+
+def draw_facade(side: int, rng: np.random.Generator) -> Array:
+    """Walls with rows of like windows, tiles or slats."""
+    image = Image.new("RGB", (3 * side, 3 * side), _shade(120, 255, rng))
+    pen = ImageDraw.Draw(image)
+    for left in np.sort(rng.uniform(-0.5, 2.2, rng.integers(2, 5))) * side:
+        top, pane = rng.uniform(-1, 1.5) * side, np.array(_shade(20, 200, rng))
+        pen.rectangle((left, top, 3 * side, 3 * side), _shade(60, 250, rng))
+        steps = np.array([log_uniform(14, 120, rng) for _ in range(2)])
+        wide, tall = steps * rng.uniform(0.3, 1, 2)
+        outline, width = _shade(0, 255, rng), int(rng.integers(4))
+        for x in np.arange(left + 8, 3 * side, steps[0]):
+            for y in np.arange(top + 8, 3 * side, steps[1]):
+                fill = tuple((pane + rng.integers(-20, 20)).tolist())
+                pen.rectangle((x, y, x + wide, y + tall), fill, outline, width)
+    return _askew(image, side, rng)
+
+
 def _clouds(side: int, rng: np.random.Generator) -> Array:
     """A random field with a power-law spectrum, of mean 0 and deviation 1."""
     frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side)) + 1 / side

@@ -16,11 +16,18 @@ from ered_onnx._physics.tone import NONE, SRGB, ToneCurve
 from ered_onnx._types import Array
 from toolkit import drawn_scenes
 from toolkit.drawn_scenes import log_uniform
+from toolkit.lenses import Response, draw_aperture, draw_subject
 
 SIDE, _MARGIN = 192, 16
 SCENES = ("photograph", "text", "night", "graphics", "photograph", "stars", "cells")
 ADDITIONS = ("nothing", "bars", "frame", "caption", "time stamp", "transparency", "JPEG", "nothing")
 BLURS = ("shake", "line", "shake", "defocus", "none")
+#: From this number on, a case for deblurring has a real lens's blur, and one of these kinds.
+FIRST_LENS = 210
+_LENS_SCENES = ("photograph", "label", "photograph", "text", "facade", "night", "graphics")
+_LENS_BLURS = ("real lens", "sharp subject", "real lens", "missed focus", "two depths")
+#: No number of the blind estimate was fitted to this kind of scene, or tuned on it.
+UNSEEN = "terrain"
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,7 @@ def draw_scene(kind: str, photographs: list[Path], side: int, rng: np.random.Gen
     if kind not in ("photograph", "night"):
         graphics = (drawn_scenes.draw_screenshot, drawn_scenes.draw_poster)[rng.integers(2)]
         drawn = {"text": drawn_scenes.draw_page, "graphics": graphics}
+        drawn |= {"label": drawn_scenes.draw_label, "facade": drawn_scenes.draw_facade}
         return (drawn.get(kind) or drawn_scenes.KINDS[kind])(side, rng)
     image = np.asarray(Image.open(photographs[rng.integers(len(photographs))]).convert("RGB"))
     top, left = (rng.integers(length - side + 1) for length in image.shape[:2])
@@ -116,16 +124,43 @@ def _saved(image: Array, addition: str, shown: Array, rng: np.random.Generator) 
     return content.getvalue()
 
 
-def draw_case(task: str, seed: int, number: int, photographs: list[Path]) -> EverydayCase:
-    """For "deblur", "sr" or "denoise". Any 280 numbers in a row cross all of the kinds."""
-    rng = np.random.default_rng([seed, number])
-    kind, addition, blur = (kinds[number % len(kinds)] for kinds in (SCENES, ADDITIONS, BLURS))
+def _through_lens(
+    scene: Array, blur: str, other: Array, response: Response, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Defocus a scene, which may have a part of `other` in front of it, at another depth.
+
+    Returns the sharp image, the blurred one, and the PSF of the blurred part.
+    """
+    psf, radius = draw_aperture(rng), rng.uniform(2, 7)
+    kernel, cover = psf(radius), draw_subject(len(scene), rng)[..., None] * (blur != "real lens")
+    behind, before = {
+        "missed focus": (np.ones((1, 1)), kernel),
+        "two depths": (kernel, psf(radius * rng.uniform(0.4, 0.7))),
+    }.get(blur, (kernel, np.ones((1, 1))))
+    back, front = response.decode(scene), cover * response.decode(other)
+    light = _convolved(back, behind, NONE) * (1 - _convolved(cover, before, NONE))
+    light += _convolved(front, before, NONE)
+    return response.encode(back * (1 - cover) + front), response.encode(light), kernel
+
+
+def draw_case(
+    task: str, seed: int, number: int, photographs: list[Path], unseen: bool = False
+) -> EverydayCase:
+    """Draw a case for "deblur", "sr" or "denoise". Numbers in a row cross all of the kinds."""
+    rng, lens = np.random.default_rng([seed, number]), task == "deblur" and number >= FIRST_LENS
+    lists = (_LENS_SCENES, ADDITIONS, _LENS_BLURS) if lens else (SCENES, ADDITIONS, BLURS)
+    kind, addition, blur = (kinds[number % len(kinds)] for kinds in lists)
+    kind = UNSEEN if unseen else kind
     if kind == "stars":  # as points, since any further width would be a PSF too
         scene = drawn_scenes.draw_stars(SIDE + 2 * _MARGIN, rng, widest=0.6)
     else:
         scene = draw_scene(kind, photographs, SIDE + 2 * _MARGIN, rng)
     curve, kernel = SRGB if rng.random() < 0.5 else NONE, kernels.normalised(_blur(blur, rng))
     layer, shown = _addition(addition, rng)
+    if lens:
+        other = draw_scene(kind if unseen else "photograph", photographs, len(scene), rng)
+        response = Response(curve is SRGB, rng)
+        scene, defocused, kernel = _through_lens(scene, blur, other, response, rng)
     grey = not np.ptp(scene, axis=2).any() and not np.ptp(layer[..., :3], axis=2).any()
     crop = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN, : 1 if grey else 3]
 
@@ -145,7 +180,7 @@ def draw_case(task: str, seed: int, number: int, photographs: list[Path]) -> Eve
         content = _saved(observed, addition, shown[::2, ::2], rng)
         shown = shown[::2, ::2].repeat(2, 0).repeat(2, 1)
     else:
-        blurred = _convolved(scene, kernel, curve)[crop]
+        blurred = (defocused if lens else _convolved(scene, kernel, curve))[crop]
         truth = overlaid((scene[crop] if task == "deblur" else blurred).clip(0, 1))
         content = _saved(overlaid(noisy(blurred)), addition, shown, rng)
     if task != "denoise":
