@@ -162,6 +162,11 @@ model = together(_own_model, _foreign_model)
 GROUPS = {
     "Blur and upscaling": together(
         _blur,
+        _choice(
+            "--blur",
+            choices.BLURS,
+            help="What blurred the image, if you know: missed focus, or shake.  [default: auto]",
+        ),
         click.option(
             "--kernel-size",
             type=int,

@@ -21,7 +21,7 @@ from ered_onnx._jobs.listing import passed_over_line
 from ered_onnx._jobs.report import Report
 from ered_onnx._jobs.streams import input_path, output_path
 from ered_onnx._jobs.z_stacks import asks_for_volume
-from ered_onnx._physics.psf import PsfGrid
+from ered_onnx._physics.psf import PsfGrid, RadiusMap
 from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._records.reports import read_report
 from ered_onnx._records.used import record_of
@@ -100,7 +100,9 @@ def run(
             write_kernel(save_kernel, first_page.settings.kernel)
             psfs = [record.psf for run in runs.values() if (record := record_of(run.settings))]
             if isinstance(psfs[0], PsfGrid) and save_kernel.suffix != ".npz":
-                say(f"{save_kernel} holds the middle PSF alone; a .npz holds the whole grid")
+                mapped = isinstance(psfs[0], RadiusMap)
+                one, whole = ("commonest", "map") if mapped else ("middle", "grid")
+                say(f"{save_kernel} holds the {one} PSF alone; a .npz holds the whole {whole}")
             if "kernel" in first_page.estimated and any(psf is not psfs[0] for psf in psfs):
                 say(f"{save_kernel} holds the first page's PSF; --report records that of each")
         if plot:

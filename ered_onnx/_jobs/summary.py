@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from ered_onnx._notes import Note
-from ered_onnx._physics.psf import PsfGrid
+from ered_onnx._physics.psf import PsfGrid, RadiusMap
 from ered_onnx._records.decisions import INSTRUMENT
 from ered_onnx._records.results import Run
 from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
@@ -17,7 +17,9 @@ def _kernel(settings: Settings) -> str:
     if settings.volume:
         return "computed a {2}×{1}×{0} PSF".format(*settings.kernel.shape)
     height, width = settings.kernel.shape[:2]
-    if (record := record_of(settings)) and isinstance(record.psf, PsfGrid):
+    if (record := record_of(settings)) and isinstance(record.psf, RadiusMap):
+        return f"estimated defocus with a radius of up to {record.psf.values.max():.1f}"
+    if record and isinstance(record.psf, PsfGrid):
         rows, cols = record.psf.values.shape[:2]
         return f"estimated {cols}×{rows} PSFs of up to {width}×{height}"
     return f"estimated a {width}×{height} PSF" if settings.kernel.size > 1 else ""

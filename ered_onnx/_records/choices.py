@@ -29,7 +29,7 @@ PER_CHANNEL = ("wavelength", "excitation", "pinhole", "gain", "offset", "read_no
 
 TASK_OPTIONS = {
     "deblur": TaskOptions(
-        "optical.deblur", (*_BLUR, *VOLUME_OPTIONS, "kernel_size", "overlays", "lamps")
+        "optical.deblur", (*_BLUR, *VOLUME_OPTIONS, "kernel_size", "blur", "overlays", "lamps")
     ),
     "sr": TaskOptions("optical.sr", (*_BLUR, "scale", "interlaced", "exact_values")),
     "despeckle": TaskOptions(
@@ -44,6 +44,7 @@ TASKS = tuple(name for name, options in TASK_OPTIONS.items() if options.listed)
 METHODS = ("fast", "ered", "red", "snore", "annealed-snore")
 MICROSCOPES = ("widefield", "confocal")
 MOST_CHANNELS = 32
+BLURS = ("auto", "defocus", "shake")
 BOUNDARIES = ("open", "periodic")
 UNITS = ("amplitude", "intensity", "db")
 QUALITIES = ("default", "draft", "best")

@@ -74,6 +74,7 @@ class Decisions:
     scale: int | None = None
     boundary: str | None = None
     kernel_size: int | None = None
+    blur: str | None = None
     psf: Psf | None = None
     #: The error of an estimated PSF, as a noise level where white is 255.
     psf_error: float = 0.0
@@ -194,7 +195,7 @@ ENTRIES = tuple(x.name for x in fields(Decisions) if x.name not in ("origins", "
 #: each other, so they are taken from a report together or not at all.
 INSTRUMENT = {
     "PSF": (
-        "psf", "psf_error", "kernel_size", "microscope", "na", "immersion", "wavelength",
+        "psf", "psf_error", "kernel_size", "blur", "microscope", "na", "immersion", "wavelength",
         "excitation", "pinhole",
     ),
     "noise": (

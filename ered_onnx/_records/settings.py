@@ -22,6 +22,7 @@ _GRADIENT = ("ered", "red", "snore", "annealed-snore")
 _CHOICES = {
     "method": choices.METHODS,
     "noise_model": choices.NOISE_MODELS,
+    "blur": choices.BLURS,
     "boundary": choices.BOUNDARIES,
     "sar": choices.UNITS,
     "quality": choices.QUALITIES,
@@ -90,6 +91,8 @@ class Settings:
     kernel: Any = None
     #: The side of a kernel that is to be estimated.
     kernel_size: int | None = None
+    #: What kind of kernel is to be estimated: "auto", "defocus" or "shake".
+    blur: str | None = None
     #: Between light and stored values: "auto", "none", "srgb", or an exponent such as 2.2.
     tone_curve: str | float | None = None
     #: A forward model of your own.

@@ -36,8 +36,8 @@ const NOTES = {
 const UNTOLD = ["camera-noise", "dithered", "levels", "noise-spectrum", "palette-lost", "separate-channels", "white-rescaled"];
 // What to try next, and the setting of the server's that it needs.
 const ADVICE = [
-  { text: PART, setting: "window", codes: ["not-deblurred", "sharp", "sharp-subject", "no-psf"] },
-  { text: FOCUS, setting: "blur", codes: ["not-deblurred", "sharp-subject", "soft-scene", "no-psf"] },
+  { text: PART, setting: "window", codes: ["sharp", "sharp-subject", "no-psf"] },
+  { text: FOCUS, setting: "blur", codes: ["sharp-subject", "soft-scene", "no-psf"] },
 ];
 
 // The highest level of noise for each word, where white is 255.
