@@ -235,3 +235,10 @@ def test_an_interlaced_frame_is_upscaled_from_one_field(photo):
     one, both = (restore(frame, "sr", quality="draft", interlaced=x) for x in (None, False))
     assert one.note_codes == ("interlaced",)
     assert psnr(one.image, clean) > psnr(both.image, clean) + 6
+
+
+@pytest.mark.parametrize(("how", "doubted"), [("NEAREST", True), ("BICUBIC", False)])
+def test_an_aliased_image_is_doubted(photo, how, doubted):
+    large = Image.fromarray((255 * photo[:384, 64:448]).round().astype(np.uint8))
+    small = np.asarray(large.resize((128, 128), Image.Resampling[how]))
+    assert ("aliased" in planned(small, scale=3).note_codes) == doubted

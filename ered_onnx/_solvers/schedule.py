@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -163,7 +163,9 @@ def stages(table: Array, noise: float, kernel: Array | None = None, scale: int =
     """
     found = features(NUMPY, noise, None if kernel is None else grey(kernel), scale)
     each = (stage(NUMPY, row, found, noise) for row in table)
-    return [Stage(*map(float, (x.sigma, *x.penalty, x.memory))) for x in each]
+    names = ("sigma", "weight", "smoothness", "chroma", "memory")
+    floats: list[dict[str, Any]] = [{name: float(getattr(x, name)) for name in names} for x in each]
+    return [Stage(**numbers) for numbers in floats]
 
 
 @cache

@@ -23,6 +23,7 @@ const NOTES = {
   "psf-grid": "The blur changes across the photo, so each area was treated on its own. Some may stay blurred.",
   "radius-map": "The focus changes across the photo, so some areas were sharpened more than others.",
   "psf-of-points": "The blur was measured on the stars, or other points of light.",
+  aliased: "The photo was shrunk roughly, so fine patterns may look jagged. If so, lower the strength.",
   "soft-image": "The photo was soft, and was sharpened too. If that looks harsh, lower the strength.",
   "noise-left": "Little was changed. If what is left is grain and not texture, raise the strength.",
   "hot-pixels": "A few lone bright or dark pixels were left as they are.",

@@ -23,14 +23,21 @@ from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Denoise
 
 _USUAL_SCALE = 2
-# A kernel's peak times the scale squared, below which it is softer than any resizer's.
-_SOFT = 0.5
+# A kernel's peak times the scale squared, below which it is softer than any resizer's, and above
+# which it is clearly narrower than the pixel itself, whose box has 1.
+_SOFT, _ALIASED = 0.5, 1.25
 # White noise above this level, and this share of the network's, is measured better directly.
 _STRONG, _AGREED = 10, 0.85
 _SHARPENED = Note(
     "soft-image",
     "the image is soft, and is sharpened as if its lens were; "
     "if the scene itself is soft, use --kernel bicubic",
+    doubt=True,
+)
+_JAGGED = Note(
+    "aliased",
+    "the image was made small without antialiasing, so fine patterns may come out worse than in a "
+    "plain enlargement (--strength 0)",
     doubt=True,
 )
 _REPEATED = Note(
@@ -84,8 +91,9 @@ def psf(case: ImageCase) -> Decisions:
     decided, found = case.decided, _reduction(case)
     if found is None:
         return decided.settling("default", psf=psf_of(kernels.bicubic(_scale(decided))))
-    soft = bool(found.kernel.max() * _scale(decided) ** 2 < _SOFT)
-    return decided.settling("estimate", *[_SHARPENED] * soft, psf=psf_of(found.kernel))
+    peak = float(found.kernel.max()) * _scale(decided) ** 2
+    notes = [_SHARPENED] * (peak < _SOFT) + [_JAGGED] * (peak > _ALIASED)
+    return decided.settling("estimate", *notes, psf=psf_of(found.kernel))
 
 
 def _noise(case: ImageCase, patches: Array) -> noise.Noise:
