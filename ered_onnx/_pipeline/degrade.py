@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from ered_onnx._physics import tone
 from ered_onnx._physics.sensor import add_camera_noise
 from ered_onnx._pipeline.arrays import ArrayPage
-from ered_onnx._records.settings import PHOTON_NUMBERS, Settings, checked_number
+from ered_onnx._records.settings import PHOTON_NUMBERS, Settings
+from ered_onnx._records.values import checked_number
 from ered_onnx._tasks import task_named
 from ered_onnx._types import Array
 from ered_onnx.errors import InputError

@@ -7,8 +7,9 @@ from typing import Any
 from ered_onnx._engine.catalogue import FFDNET
 from ered_onnx._notes import Note
 from ered_onnx._records.decisions import Decisions
-from ered_onnx._records.settings import FIXED_TRANSFORMS, flag
+from ered_onnx._records.settings import FIXED_TRANSFORMS
 from ered_onnx._records.used import used_settings
+from ered_onnx._records.values import flag
 from ered_onnx._tasks import presets, task_of
 from ered_onnx._tasks.methods import fitted_table
 from ered_onnx._tasks.prior import Prior

@@ -12,8 +12,9 @@ from ered_onnx._records.choices import PER_CHANNEL, VOLUME_OPTIONS
 from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.observation import Observation
 from ered_onnx._records.reports import EarlierRun
-from ered_onnx._records.settings import Settings, flag
+from ered_onnx._records.settings import Settings
 from ered_onnx._records.used import given_entries
+from ered_onnx._records.values import flag
 from ered_onnx._records.volume_kernel import VolumeKernel
 from ered_onnx._tasks.replay import with_earlier
 from ered_onnx._tasks.rules import decide

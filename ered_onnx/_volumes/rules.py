@@ -15,7 +15,8 @@ from ered_onnx._physics.volume.optics import Optics
 from ered_onnx._physics.volume.psf import VolumePsf, voxel_text
 from ered_onnx._records.choices import MICROSCOPES
 from ered_onnx._records.decisions import Decisions
-from ered_onnx._records.settings import FIXED_TRANSFORMS, PHOTON_NUMBERS, flag
+from ered_onnx._records.settings import FIXED_TRANSFORMS, PHOTON_NUMBERS
+from ered_onnx._records.values import flag
 from ered_onnx._solvers import volume_schedule
 from ered_onnx._tasks import method_rules
 from ered_onnx._tasks.rules import Case, fills, measurement

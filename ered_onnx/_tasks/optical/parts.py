@@ -11,7 +11,8 @@ from ered_onnx._measures.planes import are_separate, is_mosaic
 from ered_onnx._notes import Note
 from ered_onnx._records.decisions import Decisions
 from ered_onnx._records.observation import Observation
-from ered_onnx._records.settings import PHOTON_NUMBERS, flag
+from ered_onnx._records.settings import PHOTON_NUMBERS
+from ered_onnx._records.values import flag
 from ered_onnx._tasks.optical.levels import valid_patches
 from ered_onnx._tasks.optical.pages import ImageCase, surveyed
 from ered_onnx._tasks.optical.photons import has_photons, is_in_parts, is_noise_open
