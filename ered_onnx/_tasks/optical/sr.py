@@ -23,8 +23,8 @@ from ered_onnx._tasks.task import Task
 from ered_onnx._types import Array, Denoise
 
 _USUAL_SCALE = 2
-# A kernel's peak times the scale squared, below which it is softer than any resizer's, and above
-# which it is clearly narrower than the pixel itself, whose box has 1.
+# The `_peak` below which a kernel is softer than any resizer's, and that above which it is clearly
+# narrower than the pixel itself.
 _SOFT, _ALIASED = 0.5, 1.25
 # White noise above this level, and this share of the network's, is measured better directly.
 _STRONG, _AGREED = 10, 0.85
@@ -49,6 +49,11 @@ _REPEATED = Note(
 
 def _scale(how: Settings | Decisions) -> int:
     return how.scale or _USUAL_SCALE
+
+
+def _peak(kernel: Array, decided: Decisions) -> float:
+    """Return the kernel's largest value, as a multiple of that of a box one pixel wide."""
+    return float(kernel.max()) * _scale(decided) ** 2
 
 
 @fills("scale")
@@ -91,9 +96,17 @@ def psf(case: ImageCase) -> Decisions:
     decided, found = case.decided, _reduction(case)
     if found is None:
         return decided.settling("default", psf=psf_of(kernels.bicubic(_scale(decided))))
-    peak = float(found.kernel.max()) * _scale(decided) ** 2
-    notes = [_SHARPENED] * (peak < _SOFT) + [_JAGGED] * (peak > _ALIASED)
-    return decided.settling("estimate", *notes, psf=psf_of(found.kernel))
+    soft = _peak(found.kernel, decided) < _SOFT
+    return decided.settling("estimate", *[_SHARPENED] * soft, psf=psf_of(found.kernel))
+
+
+@fills()
+def check_aliasing(case: ImageCase) -> Decisions | None:
+    """Doubt the result if the kernel, estimated or given, is narrower than a pixel."""
+    decided = case.decided
+    if decided.psf and not decided.declined and _peak(decided.psf.kernel, decided) > _ALIASED:
+        return decided.settling("estimate", _JAGGED)
+    return None
 
 
 def _noise(case: ImageCase, patches: Array) -> noise.Noise:
@@ -146,6 +159,7 @@ TASK = Task(
         blur.check_psf,
         psf,
         declined,
+        check_aliasing,
         noise.hot_pixels,
         noise.noise(_noise),
         camera.tone_curve(),
