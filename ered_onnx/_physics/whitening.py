@@ -52,7 +52,7 @@ class CameraNoise:
     @property
     def follows_tone(self) -> bool:
         """Whether the level differs clearly between the tones, black and white aside."""
-        return max(self.curve[1:-1]) > 1.5 * min(self.curve[1:-1])
+        return max(self.curve[1:-1]) > 1.3 * min(self.curve[1:-1])
 
     def plus_white(self, luma: float, chroma: float) -> "CameraNoise":
         return replace(
