@@ -243,7 +243,7 @@ def test_a_jpeg_cut_short_before_an_end_marker_gets_a_note(tmp_path, face, mode,
         (b"\x0e\x03\x13\x01", "an HDF4 file"),
         (b"II*\0\x10\0\0\0CR\x02", "a camera's raw file"),
         (b"<!DOCTYPE html>", "a web page"),
-        (gzip.compress(b"text"), "an archive"),
+        (gzip.compress(b"text", mtime=0), "an archive"),
     ],
 )
 def test_a_refusal_names_what_the_file_is(tmp_path, start, kind):
