@@ -13,6 +13,8 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from ered_onnx import InputError, Settings, degrade, restore, restore_file
+from ered_onnx._psf import estimate
+from ered_onnx._psf.judge import Verdict
 from ered_onnx._records.choices import TASK_OPTIONS
 from ered_onnx._records.decisions import ENTRIES
 from ered_onnx._records.used import SHARED
@@ -155,6 +157,19 @@ def test_the_planes_of_a_stack_share_one_record(photo, tmp_path, saved):
     first, *others = runs.values()
     assert len(others) == 4 and all(run.decisions == first.decisions for run in others)
     assert first.settings.gain == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("sure", [True, False])
+def test_only_a_sure_psf_is_shared_by_a_stack(photo, tmp_path, monkeypatch, sure):
+    found = estimate.Estimate(
+        np.full((3, 3), 1 / 9), (estimate._DOUBTFUL,) * (not sure), Verdict(2, 2, -9, 0, 0, 0)
+    )
+    monkeypatch.setattr(estimate, "estimate", lambda *_: found)
+    stack = planes(photo).astype(np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, metadata={"axes": "TYX"})
+    restore_file(tmp_path / "a.tif", tmp_path / "b.tif", "deblur", denoiser=smooth)
+    assert np.array_equal(tifffile.imread(tmp_path / "b.tif"), stack) != sure
+    assert not restore(stack[0], "deblur", denoiser=smooth).decisions["declined"]["value"]
 
 
 @pytest.mark.parametrize("kind", ["imagej", "ome"])

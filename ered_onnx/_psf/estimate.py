@@ -63,6 +63,11 @@ _SOFT = _declined(
 _NO_FIT = _declined(
     "no-psf", "no PSF was found that improves the image (a moving subject, or too little detail)"
 )
+_NOT_FOR_STACK = _declined(
+    "no-psf",
+    "no PSF was found that is sure to suit every plane of the stack",
+    "--kernel gives one, and --volume deconvolves a z-stack",
+)
 _PARTLY = _declined("no-psf", "much of the image is sharp, or has a blur that no PSF was found for")
 
 
@@ -204,6 +209,14 @@ def estimate(
         return search.shaken(shake)
     needed = max(found.verdict.gain if found.verdict else 0, lens.verdict.gain) + _MARGIN
     return search.shaken(shake) if shake.verdict.gain > needed else found
+
+
+def for_stack(found: Estimate) -> Estimate:
+    """Keep one plane's estimate for all the planes of its stack only if it is sure.
+
+    The others may be sharper, and a kernel that is too wide draws rings and spots in them.
+    """
+    return _NOT_FOR_STACK if _DOUBTFUL in found.notes else found
 
 
 def curve_odds(verdict: Verdict) -> float:

@@ -55,7 +55,10 @@ def _blind(case: ImageCase) -> "Estimate | None":
     """Return the blind estimate, unless the PSF is known or the image's points show it."""
     if not case.decided.is_open("psf") or points_of(case):
         return None
-    return estimated_kernel(case, case.decided.boundary == "periodic")
+    from ered_onnx._psf.estimate import for_stack
+
+    found = estimated_kernel(case, case.decided.boundary == "periodic")
+    return for_stack(found) if case.planes[1:] else found
 
 
 @fills("psf", "psf_error")
