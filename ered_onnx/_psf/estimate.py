@@ -10,7 +10,7 @@ from ered_onnx._physics.kernel_grid import stacked
 from ered_onnx._physics.radius_map import map_kernel
 from ered_onnx._psf import depth, selection, taps, varying
 from ered_onnx._psf.candidates import SHARP, best_shake
-from ered_onnx._psf.judge import Judged, Verdict, judge, pooled
+from ered_onnx._psf.judge import Judged, Verdict, pooled
 from ered_onnx._psf.region import Region
 from ered_onnx._psf.simple import Round, best_disk, best_round
 from ered_onnx._types import Array, Windowed
@@ -25,9 +25,6 @@ _RIVAL = 3  # a free-form kernel that competes with a good disk spans about this
 _SOFT_RADIUS = 2.5  # of the blur of a background that is soft
 _LONG = 50  # a longer kernel is hard to judge, so it must be sure, and forms no grid
 _MOST_LEFT = 1 / 3  # the share of a grid's cells that may be left as they are
-_CURVE_WINDOW, _CURVE_WINDOWS = 256, 3  # the side of those that show a tone curve, and their count
-_NO_CURVE = -1.0  # log odds under which a tone curve is rare
-_SAME = 0.5 / 255  # a curve that changes the restoration by less is a waste of time
 
 _DOUBTFUL = Note(
     "psf-uncertain", "the PSF is uncertain, so compare the result with the input", True
@@ -217,23 +214,3 @@ def for_stack(found: Estimate) -> Estimate:
     The others may be sharper, and a kernel that is too wide draws rings and spots in them.
     """
     return _NOT_FOR_STACK if _DOUBTFUL in found.notes else found
-
-
-def curve_odds(verdict: Verdict) -> float:
-    """Return the log odds that a tone curve came after the blur, or −∞ if it changes nothing."""
-    return verdict.curve if verdict.curve_effect > _SAME else -math.inf
-
-
-def judge_given(image: Windowed, ceiling: float, kernel: Array) -> Verdict | None:
-    """Judge a known kernel where the image has most edges. Returns None if it is too small."""
-    side = max(_CURVE_WINDOW, 6 * taps.extent(kernel))
-    regions = selection.best_regions(image, ceiling, side, _CURVE_WINDOWS)
-    regions = [region for region in regions if min(region.grey.shape) > max(kernel.shape)]
-    if not regions:
-        return None
-    verdict = pooled([judge(region, [kernel])[0] for region in regions])
-    if verdict.curve > 0 and any(region.invalid.any() for region in regions):
-        # A clipped streak looks alike with and without a curve, so the rest may rule one out.
-        rest = pooled([judge(selection.without_clipped(x), [kernel])[0] for x in regions])
-        verdict = replace(verdict, curve=rest.curve) if rest.curve < _NO_CURVE else verdict
-    return verdict

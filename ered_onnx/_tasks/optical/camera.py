@@ -74,11 +74,10 @@ def _given_odds(case: ImageCase) -> float:
     assert decided.psf
     if (decided.scale or 1) > 1 or (decided.noise or 0) * decided.per_level > _MOST_NOISE:
         return 0.0
-    from ered_onnx._psf.estimate import curve_odds, judge_given
+    from ered_onnx._psf.curve_judge import given_odds
 
     image, kernel = case.observation.read_as(decided), np.asarray(decided.psf.grey, np.float32)
-    verdict = judge_given(image, ceiling_of(decided), kernel)
-    return curve_odds(verdict) if verdict else 0.0
+    return given_odds(image, ceiling_of(decided), kernel)
 
 
 @fills("lamps", "inexact")

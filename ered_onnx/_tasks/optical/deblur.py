@@ -114,9 +114,9 @@ def _blind_odds(case: ImageCase) -> float | None:
     found = _blind(case)
     if found is None or found.verdict is None:
         return None
-    from ered_onnx._psf.estimate import curve_odds
+    from ered_onnx._psf.curve_judge import if_it_matters
 
-    return curve_odds(found.verdict)
+    return if_it_matters(found.verdict.curve, found.verdict.curve_effect)
 
 
 def _model(how: Settings | Decisions) -> str:
