@@ -74,7 +74,7 @@ def test_the_network_runs_as_it_was_trained(photo, monkeypatch, tmp_path):
     for _ in range(30):  # for the statistics of its normalisations
         model(*inputs)
     (path := tmp_path / "judge.onnx").write_bytes(exported(model, len(numbers)))
-    monkeypatch.setattr("ered_onnx._psf.judge._session", lambda: Session(path, threads=1))
+    monkeypatch.setattr("ered_onnx._psf.judge.shipped_session", lambda _: Session(path, threads=1))
     for found, expected in zip(network([shown]), model.eval()(*inputs), strict=True):
         assert np.allclose(found, expected.detach(), atol=1e-4)
 

@@ -7,14 +7,13 @@ averages what the blocks show by those scores, and reads the noise from the aver
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ered_onnx._measures import blocks
+from ered_onnx._measures.weights import weights_beside
 from ered_onnx._physics.whitening import FREQUENCIES, TONES, CameraNoise
 from ered_onnx._types import Array
 
@@ -51,10 +50,8 @@ def network(features: Any, weights: Mapping[str, Any], xp: ModuleType = np) -> O
     return Outputs(out[:, 0], out[:, 1], out[:, 2 : 2 + bands], out[:, -len(TONES) :])
 
 
-@cache
 def fitted_weights() -> dict[str, Array]:
-    with np.load(Path(__file__).with_suffix(".npz")) as stored:
-        return {name: stored[name].astype(np.float32) for name in stored}
+    return weights_beside(__file__)
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,10 @@ The second is SpectrumNet's estimate, whose card is `models/spectrum-net.md`.
 
 import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from ered_onnx._engine.catalogue import shipped_file
-from ered_onnx._engine.session import Session
+from ered_onnx._engine.estimators import shipped_session
 from ered_onnx._measures import periodograms
 from ered_onnx._physics.spectrum import RADIUS, SHARES, SIDE, NoiseSpectrum
 from ered_onnx._physics.whitening import FREQUENCIES, CameraNoise, to_opponent
@@ -43,11 +41,6 @@ class SpectrumEstimate:
     probability: float
     #: What its noise is, where white is 1.
     spectrum: NoiseSpectrum
-
-
-@cache
-def _session() -> Session:
-    return Session(shipped_file(MODEL), threads=1)
 
 
 def _luma_and_chroma(patches: Array) -> list[Array]:
@@ -90,7 +83,7 @@ def _plane_estimate(patches: Array, is_chroma: bool) -> tuple[float, Array] | No
     if (~blank).sum() < 6:
         return None
     features, whole, calm = periodograms.describe(windows[~blank], float(blank.mean()), is_chroma)
-    share, odds = _session().run_all({"features": features[None], "whole": whole[None]})
+    share, odds = shipped_session(MODEL).run_all({"features": features[None], "whole": whole[None]})
     enough = (~blank).sum() >= _FEWEST_WINDOWS
     power = np.exp(calm + share[0].astype(float).clip(-30, 3))
     power[0, 0] = (power[0, 1] + power[1, 0]) / 2  # the windows have lost their means

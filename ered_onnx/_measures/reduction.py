@@ -4,12 +4,10 @@ The estimate is ReductionNet's, whose card is `models/reduction-net.md`.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from ered_onnx._engine.catalogue import shipped_file
-from ered_onnx._engine.session import Session
+from ered_onnx._engine.estimators import shipped_session
 from ered_onnx._measures.sample import varies
 from ered_onnx._types import Array
 
@@ -26,16 +24,11 @@ class Reduction:
     noise: float
 
 
-@cache
-def _session() -> Session:
-    return Session(shipped_file(MODEL), threads=1)
-
-
 def estimate_reduction(patches: Array, scale: int) -> Reduction | None:
     """Estimate the blur and noise of N×h×w[×3] finite patches. None if too small, or blank."""
     if min(patches.shape[1:3]) < LEAST_SIDE or not varies(patches).any():
         return None
     planes = np.moveaxis(patches.reshape(*patches.shape[:3], -1), 3, 1)
     feeds: dict[str, Array] = {"patches": planes.astype("f4"), "scale": np.array([scale], "i8")}
-    kernel, (noise,) = _session().run_all(feeds)
+    kernel, (noise,) = shipped_session(MODEL).run_all(feeds)
     return Reduction(kernel / kernel.sum(dtype=np.float64), float(noise))

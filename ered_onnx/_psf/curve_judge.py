@@ -5,12 +5,11 @@ curves. Both are described in `models/psf-judge.md`.
 """
 
 import math
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ered_onnx._measures.weights import weights_beside
 from ered_onnx._psf import selection, taps
 from ered_onnx._psf.judge import LEAST_SIDE, border_of
 from ered_onnx._psf.region import Region
@@ -23,15 +22,9 @@ _WINDOW, _WINDOWS = 256, 3  # the side of those that are looked at, and their co
 _SAME = 0.5 / 255  # a curve that changes the restoration by less is a waste of time
 
 
-@cache
-def _weights() -> dict[str, Array]:
-    with np.load(Path(__file__).with_suffix(".npz")) as stored:
-        return {name: stored[name].astype(np.float32) for name in stored}
-
-
 def _layer(name: str, x: Array) -> Array:
     """Apply a dense layer to the last axis, or a convolution to the last three."""
-    weight, bias = (_weights()[f"{name}.{part}"] for part in ("weight", "bias"))
+    weight, bias = (weights_beside(__file__)[f"{name}.{part}"] for part in ("weight", "bias"))
     return np.tensordot(x, np.moveaxis(weight, (0, 1), (-1, -2)), weight.ndim - 1) + bias
 
 

@@ -6,14 +6,12 @@ A small convolutional network reads a quick restoration. Its card is `models/psf
 import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
-from functools import cache
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from ered_onnx._engine.catalogue import shipped_file
-from ered_onnx._engine.session import Session
+from ered_onnx._engine.estimators import shipped_session
 from ered_onnx._psf import taps
 from ered_onnx._psf.region import Region
 from ered_onnx._psf.trial import Trial, flaws, trial
@@ -69,11 +67,6 @@ class Patches(NamedTuple):
     radius: Array
 
 
-@cache
-def _session() -> Session:
-    return Session(shipped_file(MODEL), threads=1)
-
-
 def network(trials: Sequence[Trial]) -> list[Array]:
     """Run the judge on trials of one size. Returns its raw answers: for each, and each patch."""
     feeds = {
@@ -81,7 +74,7 @@ def network(trials: Sequence[Trial]) -> list[Array]:
         "judged": np.array([x.judged[::PATCH, ::PATCH] for x in trials]),
         "numbers": np.array([np.hstack([x.numbers, flaws(x.planes, x.judged)]) for x in trials]),
     }
-    return _session().run_all(feeds)
+    return shipped_session(MODEL).run_all(feeds)
 
 
 def _from_log_levels(logs: Array) -> Array:
